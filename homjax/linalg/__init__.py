@@ -1,0 +1,1 @@
+"""Matrix exponentials, re-orthonormalisation and small products. Knows nothing of spaces."""
