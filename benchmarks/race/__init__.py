@@ -1,0 +1,1 @@
+"""The race between homjax and its peers: `python -m benchmarks.race --help`."""

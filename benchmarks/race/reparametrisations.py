@@ -1,0 +1,140 @@
+"""Unconstrained coordinates for each space, as a user of NUTS would write them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from benchmarks.race.targets import Point
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`place` maps `size` reals to a point, and to the log weight that gives it the right law."""
+
+    size: int
+    place: Callable[[Array], tuple[Point, Array]]
+
+
+def product(charts: Any) -> Chart:
+    """One chart for a pytree of them."""
+    factors, structure = jax.tree.flatten(charts)
+    ends = np.cumsum([factor.size for factor in factors])
+
+    def place(z: Array) -> tuple[Point, Array]:
+        placed = [f.place(z[end - f.size : end]) for f, end in zip(factors, ends, strict=True)]
+        return structure.unflatten([x for x, _ in placed]), sum(weight for _, weight in placed)
+
+    return Chart(int(ends[-1]), place)
+
+
+def rotation(q: Array) -> Array:
+    """The rotation of a unit quaternion."""
+    w, x, y, z = q
+    return 2 * jnp.array(
+        [
+            [w * w + x * x - 0.5, x * y - w * z, x * z + w * y],
+            [x * y + w * z, w * w + y * y - 0.5, y * z - w * x],
+            [x * z - w * y, y * z + w * x, w * w + z * z - 0.5],
+        ]
+    )
+
+
+def special_unitary(q: Array) -> Array:
+    """The SU(2) matrix of a unit quaternion."""
+    real = jnp.array([[q[0], q[2]], [-q[2], q[0]]])
+    return jax.lax.complex(real, jnp.array([[q[1], q[3]], [q[3], -q[1]]]))
+
+
+def _gram_schmidt(Z: Array) -> Array:
+    # The Q of QR. For a few columns this is faster than LAPACK, and no sign jumps.
+    columns: list[Array] = []
+    for z in Z.T:
+        for q in columns:
+            z = z - jnp.sum(q * z) * q
+        columns.append(z / jnp.sqrt(jnp.sum(z**2)))
+    return jnp.stack(columns, axis=1)
+
+
+def _polar(Z: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(Z.T @ Z)
+    return Z @ ((vectors / jnp.sqrt(values)) @ vectors.T)
+
+
+@dataclass(frozen=True)
+class Reparametrisation:
+    """Stands in for homjax in `target.space`, and gives charts for spaces.
+
+    Vectors and frames are expanded: any prior on z that depends on zᵀz alone leaves the direction
+    uniform. With `shell=None` it is the standard normal; otherwise it holds the length of each
+    column within a fraction `shell` of its root-mean-square under that normal, and the columns as
+    near to orthogonal. `frames` is "qr" or "polar". `factor` is "cholesky", with a log diagonal,
+    or "scaled", where each row of the factor is a multiple of its diagonal entry.
+    """
+
+    shell: float | None = None
+    frames: str = "qr"
+    factor: str = "cholesky"
+
+    def Sphere(self, n: int) -> Chart:
+        def place(z: Array) -> tuple[Array, Array]:
+            r = jnp.sqrt(jnp.sum(z**2))
+            radial = r if self.shell is None else (r / math.sqrt(n + 1) - 1) / self.shell
+            return z / r, -0.5 * radial**2
+
+        return Chart(n + 1, place)
+
+    def Stiefel(self, n: int, k: int) -> Chart:
+        def place(z: Array) -> tuple[Array, Array]:
+            Z = z.reshape(k, n).T
+            X = {"qr": _gram_schmidt, "polar": _polar}[self.frames](Z)
+            radial = Z if self.shell is None else (X.T @ Z / math.sqrt(n) - np.eye(k)) / self.shell
+            return X, -0.5 * jnp.sum(radial**2)
+
+        return Chart(n * k, place)
+
+    def SO(self, n: int) -> Chart:
+        return self._quaternion({3: rotation}[n])
+
+    def SU(self, n: int) -> Chart:
+        return self._quaternion({2: special_unitary}[n])
+
+    def _quaternion(self, matrix: Callable[[Array], Array]) -> Chart:
+        def place(z: Array) -> tuple[Array, Array]:
+            q, weight = self.Sphere(3).place(z)
+            return matrix(q), weight
+
+        return Chart(4, place)
+
+    def SPD(self, n: int, measure: str) -> Chart:
+        # |∂Σ/∂L| ∝ Π L_ii^(n − i), and the logarithm adds one power. Scaling row i adds i more.
+        scaled = {"cholesky": False, "scaled": True}[self.factor]
+        powers = {"lebesgue": n + 1 - (0 if scaled else np.arange(n))}[measure]
+        below = np.tri(n, k=-1, dtype=bool)
+        index = np.zeros((n, n), int)
+        index[below] = np.arange(n, n + below.sum())
+
+        def place(z: Array) -> tuple[Array, Array]:
+            diagonal, lower = jnp.exp(z[:n]), jnp.where(below, z[index], 0)
+            L = jnp.diag(diagonal) + (diagonal[:, None] * lower if scaled else lower)
+            return L @ L.T, jnp.sum(powers * z[:n])
+
+        return Chart(n * (n + 1) // 2, place)
+
+    def Euclidean(self, *shape: int) -> Chart:
+        return Chart(math.prod(shape), lambda z: (z.reshape(shape), jnp.zeros(())))
+
+    def Positive(self, *shape: int) -> Chart:
+        return Chart(math.prod(shape), lambda z: (jnp.exp(z).reshape(shape), jnp.sum(z)))
+
+    def Power(self, chart: Chart, *shape: int) -> Chart:
+        def place(z: Array) -> tuple[Array, Array]:
+            points, weights = jax.vmap(chart.place)(z.reshape(-1, chart.size))
+            return points.reshape(*shape, *points.shape[1:]), jnp.sum(weights)
+
+        return Chart(math.prod(shape) * chart.size, place)
