@@ -1,0 +1,64 @@
+"""The default exponential: a Taylor polynomial, squared only as often as the norm requires."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.linalg.exponential.derivatives import differentiable
+from homjax.linalg.products import matmul, squared_norm
+
+# Up to this norm θ, the term θᵐ/m! is below a rounding for m = 9 in float32 and 16 in float64.
+# That is the first term missing from the derivative, so the value has a margin.
+_RADIUS = 0.65
+
+
+def _taylor(A: Array, A2: Array, block: int) -> Array:
+    """Σ Aʲ/j! up to j = block², in 2·block − 2 products (Paterson and Stockmeyer)."""
+    powers = [jnp.eye(A.shape[-1], dtype=A.dtype), A, A2]
+    while len(powers) <= block:
+        powers.append(matmul(powers[-1], A))
+
+    def add_block(total: Array, start: int) -> Array:
+        for j in reversed(range(block)):
+            total = total + powers[j] * (1 / math.factorial(start + j))
+        return total
+
+    total = add_block(powers[block] * (1 / math.factorial(block**2)), block**2 - block)
+    for start in reversed(range(0, block**2 - block, block)):
+        total = add_block(matmul(total, powers[block]), start)
+    return total
+
+
+def _square(X: Array, times: Array) -> Array:
+    """Square each matrix of a batch its own number of times."""
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        X, left = state
+        return jnp.where(left > 0, matmul(X, X), X), left - 1
+
+    return jax.lax.while_loop(lambda state: jnp.any(state[1] > 0), step, (X, times))[0]
+
+
+def _scale_and_square(A: Array) -> Array:
+    digits = jnp.finfo(A.dtype).nmant
+    A2 = matmul(A, A)
+    # √‖A²‖ governs the series as ‖A‖ does, and is far smaller for a matrix far from normal, where
+    # needless squarings would cost accuracy (Al-Mohy and Higham).
+    fourth_power = squared_norm(jax.lax.stop_gradient(A2), axis=(-2, -1))[..., None, None]
+    needed = jnp.ceil(jnp.log2(fourth_power / _RADIUS**4) / 4)
+    # Each squaring doubles the error, so after `digits` of them nothing is left. NaN fails too.
+    feasible = needed <= digits
+    squarings = jnp.where(feasible, jnp.maximum(needed, 0), 0).astype(int)
+    # A shift, because `exp2` is not exact.
+    scale = jnp.where(feasible, 1 / (1 << squarings).astype(fourth_power.dtype), jnp.nan)
+    return _square(_taylor(A * scale, A2 * scale**2, block=4 if digits > 23 else 3), squarings)
+
+
+_exponential = differentiable(_scale_and_square)
+
+
+def default(A: Array) -> Array:
+    """exp(A) for any square matrix, from products alone, with derivatives of every order."""
+    return _exponential(A)
