@@ -1,12 +1,13 @@
 """The default exponential: a Taylor polynomial, squared only as often as the norm requires."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.linalg.exponential.derivatives import differentiable
+from homjax.linalg.exponential.derivatives import apply_reversibly
 from homjax.linalg.products import matmul, squared_norm
 
 # Up to this norm θ, the term θᵐ/m! is below a rounding for m = 9 in float32 and 16 in float64.
@@ -56,9 +57,17 @@ def _scale_and_square(A: Array) -> Array:
     return _square(_taylor(A * scale, A2 * scale**2, block=4 if digits > 23 else 3), squarings)
 
 
-_exponential = differentiable(_scale_and_square)
-
-
 def default(A: Array) -> Array:
     """exp(A) for any square matrix, from products alone, with derivatives of every order."""
-    return _exponential(A)
+    return apply_reversibly(_scale_and_square, A)
+
+
+def with_default_derivatives(exponential: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Differentiate an exact method as the default, since eigenvectors may have no derivative."""
+    wrapped = jax.custom_jvp(exponential)
+
+    @wrapped.defjvp
+    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        return wrapped(*primals), jax.jvp(default, primals, tangents)[1]
+
+    return wrapped

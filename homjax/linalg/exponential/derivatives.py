@@ -1,7 +1,7 @@
-"""Reverse-mode derivatives for an exponential whose loop length depends on its argument.
+"""Reverse-mode derivatives for a matrix function whose loop length depends on its argument.
 
-JAX differentiates such a loop forwards only. The exponential needs no more, because the transpose
-of its k-th derivative Dᵏ(A)[E₁, …, Eₖ] is the same derivative at other arguments:
+JAX differentiates such a loop forwards only. A power series in A needs no more, because the
+transpose of its k-th derivative Dᵏ(A)[E₁, …, Eₖ] is the same derivative at other arguments:
 
     tr(Gᵀ Dᵏ(A)[E₁, E₂, …]) = tr(E₁ᵀ Dᵏ(Aᵀ)[G, E₂ᵀ, …]).
 
@@ -9,7 +9,7 @@ A primitive says so to JAX. `custom_vjp` would forbid forward mode, and a loop o
 would pay for the largest norm every time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -18,43 +18,55 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+# (A, E₁, …, Eₖ) ↦ Dᵏ(A)[E₁, …, Eₖ], all of one shape. With k = 0 it is the value.
+_derivative = Primitive("matrix_function")
 
-def differentiable(exponential: Callable[[Array], Array]) -> Callable[..., Array]:
-    """Give every mode of differentiation to a batched exponential that has forward mode."""
-    primitive = Primitive("expm")
-    derivative = primitive.bind  # (A, E₁, …, Eₖ) ↦ Dᵏ(A)[E₁, …, Eₖ], and k = 0 is the value
 
-    def evaluate(A: Array, *directions: Array) -> Array:
-        if not directions:
-            return exponential(A)
-        return jax.jvp(lambda A: evaluate(A, *directions[1:]), (A,), (directions[0],))[1]
+def apply_reversibly(function: Callable[..., Array], A: Array, *options: Hashable) -> Array:
+    """function(A, *options), for a power series in A that takes batches and has forward mode."""
+    return _derivative.bind(A, function=function, options=options)
 
-    def jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-        A, *directions = primals
-        terms = [
-            # Moving A raises the order; in each direction the derivative is linear.
-            derivative(A, *directions[: max(i - 1, 0)], tangent, *directions[i:])
-            for i, tangent in enumerate(tangents)
-            if not isinstance(tangent, ad.Zero)
-        ]
-        return derivative(*primals), sum(terms[1:], terms[0])
 
-    def transpose(cotangent: Any, *operands: Any) -> list[Array | None]:
-        G = ad.instantiate_zeros(cotangent)
-        result = derivative(*(G if ad.is_undefined_primal(X) else X.mT for X in operands))
-        return [result if ad.is_undefined_primal(X) else None for X in operands]
+def _evaluate(A: Array, *directions: Array, function: Callable[..., Array], options: Any) -> Array:
+    if not directions:
+        return function(A, *options)
 
-    def batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
-        leading = (
-            X if axis is None else jnp.moveaxis(X, axis, 0)
-            for X, axis in zip(operands, axes, strict=True)
-        )
-        return derivative(*jnp.broadcast_arrays(*leading)), 0
+    def lower_order(A: Array) -> Array:
+        return _evaluate(A, *directions[1:], function=function, options=options)
 
-    primitive.def_impl(jax.jit(evaluate))
-    primitive.def_abstract_eval(lambda A, *directions: A.update(weak_type=False))
-    mlir.register_lowering(primitive, mlir.lower_fun(evaluate, multiple_results=False))
-    ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = transpose
-    batching.primitive_batchers[primitive] = batch
-    return derivative
+    return jax.jvp(lower_order, (A,), directions[:1])[1]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Array, Array]:
+    A, *directions = primals
+    # Moving A raises the order, and moving a direction replaces it.
+    terms = [
+        _derivative.bind(A, tangent, *(E for j, E in enumerate(directions, 1) if j != i), **params)
+        for i, tangent in enumerate(tangents)
+        if not isinstance(tangent, ad.Zero)
+    ]
+    value = _derivative.bind(*primals, **params)
+    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+
+
+def _transpose(cotangent: Any, *operands: Any, **params: Any) -> list[Array | None]:
+    G = ad.instantiate_zeros(cotangent)
+    transposed = (G if ad.is_undefined_primal(X) else jnp.swapaxes(X, -1, -2) for X in operands)
+    result = _derivative.bind(*transposed, **params)
+    return [result if ad.is_undefined_primal(X) else None for X in operands]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, int]:
+    leading = (
+        X if axis is None else jnp.moveaxis(X, axis, 0)
+        for X, axis in zip(operands, axes, strict=True)
+    )
+    return _derivative.bind(*jnp.broadcast_arrays(*leading), **params), 0
+
+
+_derivative.def_impl(jax.jit(_evaluate, static_argnames=("function", "options")))
+_derivative.def_abstract_eval(lambda A, *directions, **params: A.update(weak_type=False))
+mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_derivative] = _jvp
+ad.primitive_transposes[_derivative] = _transpose
+batching.primitive_batchers[_derivative] = _batch

@@ -6,10 +6,15 @@ from typing import NamedTuple
 from jax import Array
 
 from homjax.linalg.exponential.default import default
-from homjax.linalg.exponential.domains import ANY, SO, SU, Domain
+from homjax.linalg.exponential.domains import ANY, NORMAL, SO, SU, Domain
+from homjax.linalg.exponential.normal import diagonalize, splitting
+from homjax.linalg.exponential.projectors import projectors, so5
 from homjax.linalg.exponential.rational import cayley, pade
 from homjax.linalg.exponential.rodrigues import rodrigues, su2
+from homjax.linalg.exponential.scaling_squaring import scaling_squaring
+from homjax.linalg.exponential.schur import schur
 from homjax.linalg.exponential.su3 import su3
+from homjax.linalg.exponential.taylor import SMALL, taylor
 
 ALGEBRAS = ("so", "u", "su", "symmetric", "so(p,q)", "general")
 
@@ -39,9 +44,25 @@ def _rational(function: Callable[..., Array]) -> Method:
 
 METHODS: dict[str, Method] = {
     "auto": Method(default),
+    "taylor": Method(
+        taylor,
+        SMALL,
+        algebras=(),
+        limitation="a truncated series leaves the group and is not undone by −A",
+    ),
+    "scaling_squaring": Method(scaling_squaring),
     "rodrigues": Method(rodrigues, SO, sizes=(2, 3), algebras=("so",)),
+    "so5": Method(so5, SO, sizes=(4, 5), algebras=("so",)),
+    "projectors": Method(projectors, SO, algebras=("so",)),
     "su2": Method(su2, SU, sizes=(2,), algebras=("so", "su")),
     "su3": Method(su3, SU, sizes=(3,), algebras=("so", "su")),
+    "diagonalize": Method(diagonalize, NORMAL, algebras=("so", "u", "su", "symmetric")),
+    "schur": Method(schur),
+    "splitting": Method(
+        splitting,
+        algebras=("so", "u", "su", "symmetric", "so(p,q)"),
+        limitation="the Hermitian and anti-Hermitian parts of a generator may leave the algebra",
+    ),
     "cayley": _rational(cayley),
     "pade": _rational(pade),
 }
