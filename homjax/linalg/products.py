@@ -28,3 +28,14 @@ def adjoint(A: Array) -> Array:
 def squared_norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """Σ|x|², whose derivatives, unlike those of `abs` and `norm`, are finite at zero."""
     return jnp.sum(jnp.real(x * jnp.conj(x)), axis=axis)
+
+
+def inner(x: Array, y: Array) -> Array:
+    """x†y for vectors, as a sum that XLA can fuse with its neighbours."""
+    return jnp.sum(jnp.conj(x) * y)
+
+
+def as_real(x: Array) -> Array:
+    """The entries of x in one real vector: real parts, then any imaginary parts."""
+    x = jnp.ravel(x)
+    return jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x

@@ -1,0 +1,1 @@
+"""Hamiltonian dynamics on a space: kick, drift, integrators and trajectories."""

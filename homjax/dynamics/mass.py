@@ -1,0 +1,117 @@
+"""Mass matrices M on the generators: momenta are N(0, M), and velocities are M⁻¹P."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.arguments import is_traced
+from homjax.linalg.products import matmul
+from homjax.spaces.base import Frame, Point, Space
+
+
+def _times(A: Array, x: Array) -> Array:
+    return jnp.matmul(x, A, precision=jax.lax.Precision.HIGHEST)
+
+
+class Diagonal(NamedTuple):
+    """M⁻¹ = diag(inverse)."""
+
+    inverse: Array
+
+    def velocity(self, P: Array) -> Array:
+        return self.inverse * P
+
+    def momentum(self, noise: Array) -> Array:
+        return noise / jnp.sqrt(self.inverse)
+
+
+class Dense(NamedTuple):
+    """M⁻¹ = inverse, and M = rootᵀ root."""
+
+    inverse: Array
+    root: Array
+
+    def velocity(self, P: Array) -> Array:
+        return _times(self.inverse, P)
+
+    def momentum(self, noise: Array) -> Array:
+        return _times(self.root, noise)
+
+
+class LowRank(NamedTuple):
+    """M⁻¹ = S (I + U (Λ − I) Uᵀ) S, with S = diag(scale), U orthonormal and Λ = diag(stretch)."""
+
+    scale: Array
+    U: Array
+    stretch: Array
+
+    def _stretched(self, x: Array, power: float) -> Array:
+        def correct(x: Array) -> Array:
+            return x + _times(self.U.T, (self.stretch**power - 1) * _times(self.U, x))
+
+        return jax.lax.cond(jnp.any(self.stretch != 1), correct, lambda x: x, x)
+
+    def velocity(self, P: Array) -> Array:
+        return self.scale * self._stretched(self.scale * P, 1)
+
+    def momentum(self, noise: Array) -> Array:
+        return self._stretched(noise, -0.5) / self.scale
+
+    def dense(self) -> Dense:
+        """The same matrix, multiplied out."""
+
+        def power(exponent: float) -> Array:
+            correction = matmul(self.U * (self.stretch**exponent - 1), self.U.T)
+            return jnp.eye(self.scale.size) + correction
+
+        return Dense(self.scale[:, None] * power(1) * self.scale, power(-0.5) / self.scale)
+
+
+Mass: TypeAlias = Diagonal | Dense | LowRank
+
+
+def mass_and_frame(space: Space, mass: Any, reference: Point | None) -> tuple[Mass, Frame]:
+    """The mass and the frame that the public `mass` and `reference` arguments stand for."""
+    size = space.num_generators
+    M = jnp.asarray(1.0 if mass is None else mass, float)
+    if M.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"mass has shape {M.shape}, but {space!r} has {size} generators. Pass a number, "
+            f"a diagonal of shape ({size},) or a matrix of shape ({size}, {size})."
+        )
+    if M.ndim and np.any(space.signature < 0):
+        raise ValueError(f"mass must be a number on {space!r}, whose metric is indefinite.")
+    if M.ndim and reference is None and space.needs_reference:
+        raise ValueError(
+            f"mass is not a number, so on {space!r} it refers to generators that are fixed at a "
+            "point. Pass one near the mode as `reference`."
+        )
+    if not is_traced(M) and not _is_positive_definite(np.asarray(M)):
+        raise ValueError("mass is not symmetric and positive definite. Pass one that is.")
+    if reference is not None:
+        frame = space.frame(
+            space.lift(space.project(space.as_points(reference, "reference"))), True
+        )
+    elif M.ndim:
+        frame = space.frame(jax.tree.map(jnp.zeros_like, _position_template(space)), True)
+    else:
+        frame = None
+    if M.ndim < 2:
+        return Diagonal(space.signature.astype(M.dtype) / M), frame
+    M = (M + M.T) / 2
+    return Dense(jnp.linalg.inv(M), jnp.linalg.cholesky(M).T), frame
+
+
+def _position_template(space: Space) -> Any:
+    return jax.eval_shape(space.lift, space.template)
+
+
+def _is_positive_definite(M: np.ndarray) -> bool:
+    if not np.all(np.isfinite(M)):
+        return False
+    if M.ndim < 2:
+        return bool(np.all(M > 0))
+    return bool(np.allclose(M, M.T, atol=1e-4 * np.abs(M).max()) and np.linalg.eigvalsh(M)[0] > 0)

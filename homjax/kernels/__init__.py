@@ -1,0 +1,1 @@
+"""Markov transitions that leave a density invariant, on every space."""

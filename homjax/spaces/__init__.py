@@ -1,0 +1,1 @@
+"""Geometry, one family of spaces a file. Knows nothing of sampling."""

@@ -1,0 +1,206 @@
+"""Abelian groups, where a drift is an addition: reals, scales, proportions and angles."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.arguments import count
+from homjax.spaces.base import Frame, Space, gaussian, real
+
+
+def as_shape(name: str, shape: tuple) -> tuple[int, ...]:
+    """A shape given as `f(2, 3)` or as `f((2, 3))`."""
+    if len(shape) == 1 and isinstance(shape[0], tuple | list):
+        shape = tuple(shape[0])
+    return tuple(count(f"each size in {name}", size) for size in shape)
+
+
+class _Flat(Space):
+    @property
+    def compact(self) -> bool:
+        return False
+
+    def random(self, key: Array) -> Array:
+        return self.point(gaussian(key, self.template))
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        return Q + W.reshape(Q.shape), P
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        return gradient.ravel()
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class _Arrays(_Flat):
+    shape: tuple[int, ...]
+
+    def __init__(self, *shape: int) -> None:
+        object.__setattr__(self, "shape", as_shape(f"{type(self).__name__}(*shape)", shape))
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(*self.shape)
+
+
+class Euclidean(_Arrays):
+    """Real arrays of the given shape, under Lebesgue measure. `Euclidean()` is a scalar."""
+
+    def nearest(self, x: Array) -> Array:
+        return x
+
+
+class Positive(_Arrays):
+    """Arrays of positive numbers, under Lebesgue measure. `Positive()` is a scalar.
+
+    This is the group of scalings, and its position Q is the logarithm of the point.
+    """
+
+    def nearest(self, x: Array) -> Array:
+        return _make_positive(x)
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return _positivity(x)
+
+    def lift(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def point(self, Q: Array) -> Array:
+        return jnp.exp(Q)
+
+    def log_volume(self, frame: Frame, Q: Array) -> Array:
+        return jnp.sum(Q) + _unless_representable(Q)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Simplex(_Flat):
+    """Proportions: positive scalings modulo their common factor.
+
+    A point has shape `(n,)`, is positive and sums to 1. Densities refer to Lebesgue measure on its
+    first n − 1 entries, as a Dirichlet's does. The position Q is its logarithm, up to a constant.
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", count("n in Simplex(n)", self.n, 2))
+
+    @property
+    def dim(self) -> int:
+        return self.n - 1
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(self.n)
+
+    @property
+    def num_generators(self) -> int:
+        return self.n
+
+    def nearest(self, x: Array) -> Array:
+        x = _make_positive(x)
+        return x / jnp.sum(x)
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return _positivity(x) | {"its sum is {} from 1": jnp.abs(jnp.sum(x) - 1)}
+
+    def lift(self, x: Array) -> Array:
+        return _centre(jnp.log(x))
+
+    def point(self, Q: Array) -> Array:
+        return jax.nn.softmax(Q)
+
+    def restore(self, Q: Array) -> Array:
+        return _centre(Q)
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        return Q + _centre(W), P
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        return _centre(gradient)
+
+    def horizontal(self, Q: Array, P: Array) -> Array:
+        return _centre(P)
+
+    def log_volume(self, frame: Frame, Q: Array) -> Array:
+        logs = jax.nn.log_softmax(Q)
+        return jnp.sum(logs) + _unless_representable(logs)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Torus(_Flat):
+    """Angles: the torus U(1)ⁿ.
+
+    A point has shape `(n,)`, with entries in [−π, π). Densities refer to the uniform measure.
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", count("n in Torus(n)", self.n))
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(self.n)
+
+    @property
+    def compact(self) -> bool:
+        return True
+
+    def random(self, key: Array) -> Array:
+        return _wrap(jax.random.uniform(key, (self.n,), minval=-math.pi, maxval=math.pi))
+
+    def nearest(self, x: Array) -> Array:
+        return _wrap(x)
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return {"an angle is {} outside [−π, π)": jnp.maximum(jnp.max(jnp.abs(x)) - math.pi, 0)}
+
+    def features(self, Q: Array) -> Array:
+        return jnp.concatenate([jnp.cos(Q), jnp.sin(Q)])
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        return _wrap(Q + W), P
+
+    def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
+        return jnp.sin(Q - origin)
+
+    @property
+    def least_mass(self) -> np.ndarray:
+        return np.full(self.n, 0.5)
+
+
+def _centre(x: Array) -> Array:
+    return x - jnp.mean(x)
+
+
+def _wrap(angles: Array) -> Array:
+    turn = 2 * math.pi
+    angles = angles - turn * jnp.round(angles / turn)
+    # Rounding can land on ±π, and float32's π lies outside the interval.
+    edge = np.nextafter(np.array(math.pi, angles.dtype), np.array(0, angles.dtype))
+    return angles + jax.lax.stop_gradient(jnp.clip(angles, -edge, edge) - angles)
+
+
+def _positivity(x: Array) -> dict[str, Array]:
+    return {"it has an entry that is not positive": jnp.where(jnp.all(x > 0), 0.0, jnp.inf)}
+
+
+def _make_positive(x: Array) -> Array:
+    return jnp.where(x > 0, x, jnp.finfo(x.dtype).eps)
+
+
+def _unless_representable(logs: Array) -> Array:
+    """0, or NaN where exp would round to 0 or ∞, so that such a point is never accepted."""
+    return jnp.where(jnp.all(jnp.abs(logs) < -math.log(jnp.finfo(logs.dtype).tiny)), 0.0, jnp.nan)

@@ -1,0 +1,208 @@
+"""The compact matrix groups. K is trivial, so the lifted step is already the thin one."""
+
+import abc
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.arguments import count
+from homjax.linalg.exponential import METHODS, check_drift
+from homjax.linalg.orthonormal import gram_error, gram_schmidt, polar, polish
+from homjax.linalg.products import adjoint, matmul, squared_norm
+from homjax.linalg.series import ratios
+from homjax.linalg.small import determinant
+from homjax.spaces.base import Frame, Space, complex_, gaussian, real
+from homjax.spaces.triangles import from_triangle, to_triangle
+
+
+_CROSS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])  # _CROSS[i] @ v = eᵢ × v
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Group(Space):
+    """Q ← Q exp(Σ WᵢTᵢ), with ½ tr Tᵢ†Tⱼ = δᵢⱼ. Any mass is valid, as the group is unimodular."""
+
+    n: int
+    expm: str | None = dataclasses.field(default=None, kw_only=True)
+
+    _algebra: ClassVar[str]
+    _least_n: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        name = f"n in {type(self).__name__}(n)"
+        object.__setattr__(self, "n", count(name, self.n, self._least_n))
+        if self.expm is not None:
+            check_drift(self.expm, self.n, self._algebra)
+
+    @abc.abstractmethod
+    def _matrix(self, W: Array) -> Array:
+        """Σ WᵢTᵢ."""
+
+    @abc.abstractmethod
+    def _pairings(self, M: Array) -> Array:
+        """Re tr M†Tᵢ for each i."""
+
+    def _exp(self, W: Array) -> Array:
+        return METHODS[self.expm or "auto"].function(self._matrix(W))
+
+    def random(self, key: Array) -> Array:
+        return gram_schmidt(gaussian(key, self.template))
+
+    def nearest(self, x: Array) -> Array:
+        return polar(x)
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return {"its columns are {} from orthonormal": jnp.max(jnp.abs(gram_error(x)))}
+
+    def restore(self, Q: Array) -> Array:
+        return polish(Q)
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        return matmul(Q, self._exp(W)), P
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        # jax.grad of a real function of complex entries is the conjugate of its steepest ascent.
+        return self._pairings(matmul(adjoint(Q), jnp.conj(gradient)))
+
+    def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
+        return super().chord(frame, Q, origin) / 2
+
+    @property
+    def least_mass(self) -> np.ndarray:
+        return np.full(self.dim, self.dim / self.n)
+
+
+class SO(_Group):
+    """Rotations: the special orthogonal group.
+
+    A point is an `(n, n)` orthogonal matrix of determinant 1. Densities refer to Haar measure.
+    The momentum is the lower triangle of an antisymmetric matrix, except on SO(3), where it is the
+    angular momentum in the body frame. A step costs O(n³), in closed form for n ≤ 3. `expm` names
+    another exponential to drift with.
+    """
+
+    _algebra = "so"
+
+    @property
+    def dim(self) -> int:
+        return self.n * (self.n - 1) // 2
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(self.n, self.n)
+
+    def random(self, key: Array) -> Array:
+        Q = super().random(key)
+        return Q.at[:, -1].multiply(jnp.sign(determinant(Q)))
+
+    def nearest(self, x: Array) -> Array:
+        U, _, Vt = jnp.linalg.svd(x)
+        return polish(matmul(U.at[:, -1].multiply(jnp.sign(determinant(matmul(U, Vt)))), Vt))
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        reflection = jnp.where(determinant(x) < 0, 1 - determinant(x), 0)
+        return super().violations(x) | {"it is a reflection, of negative determinant": reflection}
+
+    def _matrix(self, W: Array) -> Array:
+        if self.n == 3:
+            return sum((W[i] * _CROSS[i].astype(W.dtype) for i in range(3)), jnp.zeros((3, 3)))
+        return from_triangle(W, self.n, -1, -1)
+
+    def _pairings(self, M: Array) -> Array:
+        if self.n == 3:
+            return jnp.stack([M[2, 1] - M[1, 2], M[0, 2] - M[2, 0], M[1, 0] - M[0, 1]])
+        return to_triangle(M - M.T, -1)
+
+    def _exp(self, W: Array) -> Array:
+        if self.expm is not None or self.n > 3:
+            return super()._exp(W)
+        cos, sinc, versinc = ratios(squared_norm(W))
+        rotation = cos * jnp.eye(self.n) + sinc * self._matrix(W)
+        return rotation + versinc * W[:, None] * W if self.n == 3 else rotation
+
+
+class U(_Group):
+    """The unitary group.
+
+    A point is a complex `(n, n)` unitary matrix. Densities refer to Haar measure. The momentum
+    lists a real matrix R, which stands for ((R − Rᵀ) + i (R + Rᵀ))/√2. A step costs O(n³).
+    `expm` names another exponential to drift with.
+    """
+
+    _algebra = "u"
+    _least_n = 1
+
+    @property
+    def dim(self) -> int:
+        return self.n**2
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return complex_(self.n, self.n)
+
+    def _matrix(self, W: Array) -> Array:
+        return _antihermitian(W.reshape(self.n, self.n))
+
+    def _pairings(self, M: Array) -> Array:
+        return _antihermitian_pairings(M).ravel()
+
+
+class SU(_Group):
+    """The special unitary group.
+
+    A point is a complex `(n, n)` unitary matrix of determinant 1. Densities refer to Haar measure.
+    A step costs O(n³), in closed form for n ≤ 3. `expm` names another exponential to drift with.
+    """
+
+    _algebra = "su"
+
+    @property
+    def dim(self) -> int:
+        return self.n**2 - 1
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return complex_(self.n, self.n)
+
+    def random(self, key: Array) -> Array:
+        Q = super().random(key)
+        return Q.at[:, -1].multiply(jnp.conj(determinant(Q)))
+
+    def nearest(self, x: Array) -> Array:
+        Q = polar(x)
+        return Q * jnp.exp(-1j * jnp.angle(determinant(Q)) / self.n)
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return super().violations(x) | {"its determinant is {} from 1": jnp.abs(determinant(x) - 1)}
+
+    def restore(self, Q: Array) -> Array:
+        return polish(Q) * (1 - 1j * determinant(Q).imag / self.n)
+
+    def _swap_trace(self, R: Array) -> Array:
+        """The reflection of R's diagonal that exchanges its last entry with its trace/√n."""
+        normal = np.diag(np.eye(self.n)[-1] - 1 / math.sqrt(self.n))
+        normal = (normal / np.linalg.norm(normal)).astype(R.dtype)
+        return R - 2 * normal * sum(normal[i, i] * R[i, i] for i in range(self.n))
+
+    def _matrix(self, W: Array) -> Array:
+        return _antihermitian(self._swap_trace(jnp.pad(W, (0, 1)).reshape(self.n, self.n)))
+
+    def _pairings(self, M: Array) -> Array:
+        return self._swap_trace(_antihermitian_pairings(M)).ravel()[:-1]
+
+    def _exp(self, W: Array) -> Array:
+        method = self.expm or {2: "su2", 3: "su3"}.get(self.n, "auto")
+        return METHODS[method].function(self._matrix(W))
+
+
+def _antihermitian(R: Array) -> Array:
+    return jax.lax.complex(R - R.T, R + R.T) * math.sqrt(0.5)
+
+
+def _antihermitian_pairings(M: Array) -> Array:
+    return ((M - M.T).real + (M + M.T).imag) * math.sqrt(0.5)

@@ -1,0 +1,130 @@
+"""Positive definite matrices, carried as a factor: Σ = Q Qᵀ."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from homjax.arguments import choice, count
+from homjax.linalg.exponential import METHODS, check_drift
+from homjax.linalg.products import matmul
+from homjax.spaces.base import Frame, Space, gaussian, real
+from homjax.spaces.triangles import from_triangle, to_triangle
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class SPD(Space):
+    """Covariance matrices: the symmetric positive definite matrices, GL(n)/O(n).
+
+    A point is an `(n, n)` matrix Σ. `measure` says what densities refer to, and has no default:
+    `"lebesgue"` is dΣ on the n(n + 1)/2 free entries, as in textbook Wishart densities, and
+    `"invariant"` is det(Σ)^(−(n + 1)/2) dΣ. A step costs O(n³).
+
+    In the paper's frame the generators are symmetric, and `expm` names the exponential to drift
+    with. Under a mass matrix they are lower triangular instead. Those move the Cholesky factor,
+    have full rank everywhere, and need no exponential.
+    """
+
+    n: int
+    measure: str = dataclasses.field(kw_only=True)
+    expm: str | None = dataclasses.field(default=None, kw_only=True)
+
+    def __init__(self, n: int, measure: str | None = None, *, expm: str | None = None) -> None:
+        if measure is None:
+            raise TypeError(
+                'SPD needs a measure, since the wrong one biases every draw. Pass measure="lebesgue" '
+                'for a density in the entries of the matrix, such as a Wishart, or measure="invariant" '
+                "for one with respect to det(Σ)^(−(n + 1)/2) dΣ."
+            )
+        object.__setattr__(self, "n", count("n in SPD(n)", n))
+        object.__setattr__(self, "measure", choice("measure", measure, ("lebesgue", "invariant")))
+        object.__setattr__(self, "expm", expm)
+        if expm is not None:
+            check_drift(expm, self.n, "symmetric")
+
+    @property
+    def dim(self) -> int:
+        return self.n * (self.n + 1) // 2
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(self.n, self.n)
+
+    @property
+    def compact(self) -> bool:
+        return False
+
+    def random(self, key: Array) -> Array:
+        A = gaussian(key, self.template)
+        return (jnp.eye(self.n) + self.point(A) / self.n) / 2
+
+    def nearest(self, x: Array) -> Array:
+        x = (x + x.T) / 2
+        values, vectors = jnp.linalg.eigh(x)
+        largest = jnp.max(jnp.abs(values))
+        floor = math.sqrt(jnp.finfo(x.dtype).eps) * jnp.where(largest > 0, largest, 1)
+        clipped = self.point(vectors * jnp.sqrt(jnp.maximum(values, floor)))
+        return jnp.where(_is_positive_definite(x), x, clipped)
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return {
+            "it is not positive definite": jnp.where(_is_positive_definite(x), 0.0, jnp.inf),
+            "it is {} from symmetric": jnp.max(jnp.abs(x - x.T)) / jnp.max(jnp.abs(x)),
+        }
+
+    def lift(self, x: Array) -> Array:
+        return jnp.linalg.cholesky(x)
+
+    def point(self, Q: Array) -> Array:
+        return matmul(Q, Q.T)
+
+    def features(self, Q: Array) -> Array:
+        scale = jnp.diagonal(Q)
+        return to_triangle(Q / scale, 0) + to_triangle(jnp.diag(jnp.log(scale)), 0)
+
+    def _weights(self, off_diagonal: float) -> Array:
+        return jnp.asarray(np.where(np.eye(self.n), 1, off_diagonal), self.template.dtype)
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        if frame is None:
+            S = from_triangle(W, self.n, 0, 1) * self._weights(math.sqrt(0.5))
+            return matmul(Q, METHODS[self.expm or "auto"].function(S)), P
+        # D cayley(N) D, with D from the generator's diagonal and N the rest: −W inverts it.
+        T = from_triangle(W, self.n, 0, 0)
+        D = jnp.exp(jnp.diagonal(T) / 2)
+        L = Q * D
+        solved = jax.lax.linalg.triangular_solve(
+            -math.sqrt(0.5) * T, L, lower=True, unit_diagonal=True
+        )
+        return (2 * solved - L) * D, P
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        M = matmul(Q.T, gradient)
+        return to_triangle(((M + M.T) / 2 if frame is None else M) * self._weights(math.sqrt(2)), 0)
+
+    def log_volume(self, frame: Frame, Q: Array) -> Array | float:
+        lebesgue = (self.n + 1) * (self.measure == "lebesgue")
+        if frame is None:
+            return lebesgue * jnp.linalg.slogdet(Q)[1] if lebesgue else 0.0
+        # Triangular drifts preserve right Haar measure; the invariant measure is the left one.
+        powers = lebesgue + self.n - 1 - 2 * np.arange(self.n)
+        # A masked sum, since the gradient of `diagonal` is a scatter.
+        diagonal = jnp.sum(Q * jnp.eye(self.n), axis=1)
+        return jnp.sum(powers.astype(Q.dtype) * jnp.log(diagonal))
+
+    def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
+        if frame is None:
+            S = (jnp.eye(self.n) - self.point(jnp.linalg.solve(Q, origin))) / 2
+            return to_triangle(S * self._weights(math.sqrt(2)), 0)
+        R = solve_triangular(Q, origin, lower=True)
+        D = jnp.sqrt(jnp.diagonal(R))
+        N = jnp.tril(R / D / D[:, None], -1) * math.sqrt(0.5)
+        return -to_triangle(N + jnp.diag(2 * jnp.log(D)), 0)
+
+
+def _is_positive_definite(x: Array) -> Array:
+    return jnp.all(jnp.diagonal(jnp.linalg.cholesky(x)) > 0)

@@ -1,0 +1,151 @@
+"""Spheres and projective spaces: a drift is a rotation in one plane."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.arguments import count
+from homjax.linalg.products import as_real, inner, squared_norm
+from homjax.linalg.series import ratios
+from homjax.spaces.anchored import Anchored, anchor, carry, projector_entries
+from homjax.spaces.base import Frame, complex_, gaussian, real
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _UnitVectors(Anchored):
+    """Generators are w y† − y w† with w ⊥ y, the anchor. P lists the entries of w."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", count(f"n in {type(self).__name__}(n)", self.n))
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(self.n + 1)
+
+    @property
+    def columns(self) -> tuple[int, int]:
+        return self.n + 1, 1
+
+    @property
+    def num_generators(self) -> int:
+        return self.n + 1
+
+    def random(self, key: Array) -> Array:
+        return self.restore(gaussian(key, self.template))
+
+    def nearest(self, x: Array) -> Array:
+        largest = jnp.max(jnp.abs(x))
+        return self.restore(jnp.where(largest == 0, 1, x / jnp.where(largest == 0, 1, largest)))
+
+    def violations(self, x: Array) -> dict[str, Array]:
+        return {"its length is {} from 1": jnp.abs(jnp.sqrt(squared_norm(x)) - 1)}
+
+    def restore(self, Q: Array) -> Array:
+        return Q / jnp.sqrt(squared_norm(Q))
+
+    def _vector(self, P: Array) -> Array:
+        return P
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        y, w = anchor(frame, Q), self._vector(W)
+        w = w - y * (inner(y, w) / squared_norm(y))
+        s = squared_norm(w)
+        _, sinc, versinc = ratios(s)
+
+        def rotate(z: Array) -> Array:
+            along_y, along_w = inner(y, z), inner(w, z)
+            return (
+                z
+                + w * (sinc * along_y - versinc * along_w)
+                - y * (sinc * along_w + versinc * s * along_y)
+            )
+
+        return rotate(Q), carry(frame, P, as_real(rotate(self._vector(P))))
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        y, g = anchor(frame, Q), jnp.conj(gradient)
+        f = g * inner(Q, y) - Q * inner(g, y)
+        return as_real(f - y * inner(y, f) if jnp.iscomplexobj(f) else f)
+
+    def horizontal(self, Q: Array, P: Array) -> Array:
+        p = self._vector(P)
+        return as_real(p - Q * inner(Q, p))
+
+    def tie(self, frame: Frame, values: Array) -> tuple[Array, Array]:
+        tied = jnp.broadcast_to(~frame.fixed, values.shape)
+        return jnp.where(tied, jnp.mean(values), values), tied
+
+    @property
+    def least_mass(self) -> np.ndarray:
+        return np.full(self.num_generators, self.dim / 2)
+
+
+class Sphere(_UnitVectors):
+    """The sphere Sⁿ = SO(n + 1)/SO(n).
+
+    A point is a unit vector of shape `(n + 1,)`, and densities refer to the uniform measure.
+    The momentum is a tangent vector. A step costs O(n).
+    """
+
+
+class _Projective(_UnitVectors):
+    def features(self, Q: Array) -> Array:
+        return projector_entries(Q[:, None])
+
+    def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
+        return self.force(frame, Q, jnp.conj(Q - origin * inner(origin, Q)))
+
+
+class RealProjective(_Projective):
+    """Axes: the real projective space RPⁿ = SO(n + 1)/O(n).
+
+    A point is a unit vector of shape `(n + 1,)` up to its sign, so a density must be even.
+    Densities refer to the uniform measure. A step costs O(n).
+    """
+
+    def relabel(self, key: Array, x: Array) -> Array:
+        return jax.random.rademacher(key, (), x.dtype) * x
+
+    @property
+    def ambiguity(self) -> str:
+        return "the sign of the vector"
+
+
+class ComplexProjective(_Projective):
+    """Complex lines: the complex projective space CPⁿ = U(n + 1)/(U(1) × U(n)).
+
+    A point is a complex unit vector of shape `(n + 1,)` up to its phase, which a density must
+    ignore. Densities refer to the uniform measure. The momentum lists the real and then the
+    imaginary parts of a tangent vector. A step costs O(n).
+    """
+
+    @property
+    def dim(self) -> int:
+        return 2 * self.n
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return complex_(self.n + 1)
+
+    @property
+    def num_generators(self) -> int:
+        return 2 * (self.n + 1)
+
+    def _vector(self, P: Array) -> Array:
+        return jax.lax.complex(P[: self.n + 1], P[self.n + 1 :])
+
+    def relabel(self, key: Array, x: Array) -> Array:
+        return jnp.exp(2j * jnp.pi * jax.random.uniform(key)) * x
+
+    @property
+    def ambiguity(self) -> str:
+        return "the phase of the vector"

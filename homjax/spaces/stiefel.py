@@ -1,0 +1,176 @@
+"""Frames and subspaces, followed on their k columns alone."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.arguments import count
+from homjax.linalg.exponential import METHODS, check_drift
+from homjax.linalg.orthonormal import gram_schmidt
+from homjax.linalg.products import matmul
+from homjax.linalg.small import solve_accretive
+from homjax.spaces.anchored import Anchored, anchor, carry, projector_entries
+from homjax.spaces.base import Frame, gaussian, real
+from homjax.spaces.triangles import from_triangle, to_triangle
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Columns(Anchored):
+    """Generators are A = B Yᵀ − Y Bᵀ + Y Ω Yᵀ, with Y the anchor, YᵀB = 0 and Ω antisymmetric.
+
+    P lists the entries of B, and then, on a Stiefel manifold, the lower triangle of Ω.
+    """
+
+    n: int
+    k: int
+    expm: str | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        name = f"{type(self).__name__}(n, k)"
+        object.__setattr__(self, "n", count(f"n in {name}", self.n))
+        object.__setattr__(self, "k", count(f"k in {name}", self.k))
+        if self.k > self.n:
+            raise ValueError(
+                f"{self!r} is empty: {self.k} orthonormal columns do not fit in {self.n} "
+                "dimensions. Pass the number of rows first."
+            )
+        if self.expm is not None:
+            check_drift(self.expm, 4 * self.k, "general")
+
+    @property
+    def _num_spins(self) -> int:
+        """The number of coordinates in Ω."""
+        return self.dim - self.k * (self.n - self.k)
+
+    @property
+    def template(self) -> jax.ShapeDtypeStruct:
+        return real(self.n, self.k)
+
+    @property
+    def columns(self) -> tuple[int, int]:
+        return self.n, self.k
+
+    @property
+    def num_generators(self) -> int:
+        return self.n * self.k + self._num_spins
+
+    def _split(self, P: Array) -> tuple[Array, Array]:
+        return P[: self.n * self.k].reshape(self.n, self.k), P[self.n * self.k :]
+
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        Y = anchor(frame, Q)
+        B, spin = self._split(W)
+        B = B - matmul(Y, matmul(Y.T, B))
+        omega = from_triangle(spin, self.k, -1, -1) if spin.size else jnp.zeros((self.k, self.k))
+        momentum, spin_momentum = self._split(P)
+        Z = jnp.concatenate([Q, momentum], axis=1)
+        # Only the paper's frame promises geodesics. Elsewhere the cheapest valid map will do.
+        method = self.expm or ("auto" if frame is None else "cayley")
+        blocks = omega, matmul(B.T, B), matmul(Y.T, Z), matmul(B.T, Z)
+        along_Y, along_B = _cayley(*blocks) if method == "cayley" else _exponential(method, *blocks)
+        Z = Z + matmul(Y, along_Y) + matmul(B, along_B)
+        momentum = carry(frame, momentum, Z[:, self.k :])
+        return Z[:, : self.k], jnp.concatenate([momentum.ravel(), spin_momentum])
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        Y = anchor(frame, Q)
+        C, D = matmul(Q.T, Y), matmul(gradient.T, Y)
+        torque = matmul(D.T, C) - matmul(C.T, D)
+        B = matmul(gradient, C) - matmul(Q, D) - matmul(Y, torque)
+        spin = [to_triangle(torque, -1)] if self._num_spins else []
+        return jnp.concatenate([B.ravel(), *spin])
+
+    def horizontal(self, Q: Array, P: Array) -> Array:
+        B, spin = self._split(P)
+        return jnp.concatenate([(B - matmul(Q, matmul(Q.T, B))).ravel(), spin])
+
+    def tie(self, frame: Frame, values: Array) -> tuple[Array, Array]:
+        # A moving frame rotates each column of B, so each may keep a mass of its own.
+        B, spin = self._split(values)
+        means = jnp.concatenate([jnp.tile(jnp.mean(B, axis=0), self.n), spin])
+        tied = ~frame.fixed & (np.arange(values.size) < B.size)
+        return jnp.where(tied, means, values), tied
+
+    @property
+    def least_mass(self) -> np.ndarray:
+        return np.full(self.num_generators, (self.n - 1) / 2)
+
+
+def _cayley(omega: Array, BB: Array, YZ: Array, BZ: Array) -> tuple[Array, Array]:
+    """The a and b for which cayley(A) Z = Z + Y a + B b, by one k × k solve."""
+    b = solve_accretive(jnp.eye(len(omega)) - omega / 2 + BB / 4, YZ - BZ / 2)
+    return 2 * (b - YZ), b
+
+
+def _exponential(method: str, omega: Array, BB: Array, YZ: Array, BZ: Array) -> tuple[Array, Array]:
+    """The a and b for which exp(A) Z = Z + Y a + B b.
+
+    A acts on the span of (Y, B) as a 2k × 2k matrix K. Bordering K gives (exp K − I)/K, which
+    extends the action to any Z and needs no inverse.
+    """
+    k = len(omega)
+    one, zero = jnp.eye(k), jnp.zeros((k, k))
+    top = jnp.block([[omega, -BB, one, zero], [one, zero, zero, one]])
+    ratio = METHODS[method].function(jnp.pad(top, ((0, 2 * k), (0, 0))))[: 2 * k, 2 * k :]
+    coefficients = matmul(ratio, jnp.concatenate([matmul(omega, YZ) - BZ, YZ]))
+    return coefficients[:k], coefficients[k:]
+
+
+class Stiefel(_Columns):
+    """Orthonormal frames: the Stiefel manifold SO(n)/SO(n − k), with its canonical metric.
+
+    A point is an `(n, k)` matrix with orthonormal columns, k < n. Densities refer to the uniform
+    measure. A step costs O(nk²). `expm` names the exponential to drift with; by default
+    `trajectory` follows geodesics and `sample` uses the cheaper Cayley transform.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.k == self.n:
+            raise ValueError(
+                f"{self!r} has two components, of determinant +1 and −1, that no trajectory "
+                f"joins. Use SO({self.n}), and flip a column inside the density for the other one."
+            )
+
+    @property
+    def dim(self) -> int:
+        return self.n * self.k - self.k * (self.k + 1) // 2
+
+    def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
+        # A spin moves two columns, so the ambient metric counts it twice.
+        B, spin = self._split(self.force(frame, Q, Q - origin))
+        return jnp.concatenate([B.ravel(), spin / 2])
+
+
+class Grassmann(_Columns):
+    """Subspaces: the Grassmann manifold O(n)/(O(k) × O(n − k)).
+
+    A point is an `(n, k)` orthonormal basis of the subspace, k < n, and a density must not depend
+    on which. Densities refer to the uniform measure. A step costs O(nk²). `expm` is as for
+    `Stiefel`.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.k == self.n:
+            raise ValueError(f"{self!r} is a single point, the whole space. Pass k below n.")
+
+    @property
+    def dim(self) -> int:
+        return self.k * (self.n - self.k)
+
+    def relabel(self, key: Array, x: Array) -> Array:
+        return matmul(x, gram_schmidt(gaussian(key, real(self.k, self.k))))
+
+    @property
+    def ambiguity(self) -> str:
+        return "the basis of the subspace"
+
+    def features(self, Q: Array) -> Array:
+        return projector_entries(Q)
+
+    def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
+        return self.force(frame, Q, Q - matmul(origin, matmul(origin.T, Q)))
