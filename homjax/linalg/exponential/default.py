@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.linalg.exponential.derivatives import apply_reversibly
+from homjax.linalg.exponential.squaring import square
 from homjax.linalg.products import matmul, squared_norm
 
 # Up to this norm θ, the term θᵐ/m! is below a rounding for m = 9 in float32 and 16 in float64.
@@ -32,16 +33,6 @@ def _taylor(A: Array, A2: Array, block: int) -> Array:
     return total
 
 
-def _square(X: Array, times: Array) -> Array:
-    """Square each matrix of a batch its own number of times."""
-
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        X, left = state
-        return jnp.where(left > 0, matmul(X, X), X), left - 1
-
-    return jax.lax.while_loop(lambda state: jnp.any(state[1] > 0), step, (X, times))[0]
-
-
 def _scale_and_square(A: Array) -> Array:
     digits = jnp.finfo(A.dtype).nmant
     A2 = matmul(A, A)
@@ -54,7 +45,7 @@ def _scale_and_square(A: Array) -> Array:
     squarings = jnp.where(feasible, jnp.maximum(needed, 0), 0).astype(int)
     # A shift, because `exp2` is not exact.
     scale = jnp.where(feasible, 1 / (1 << squarings).astype(fourth_power.dtype), jnp.nan)
-    return _square(_taylor(A * scale, A2 * scale**2, block=4 if digits > 23 else 3), squarings)
+    return square(_taylor(A * scale, A2 * scale**2, block=4 if digits > 23 else 3), squarings)
 
 
 def default(A: Array) -> Array:
@@ -63,7 +54,7 @@ def default(A: Array) -> Array:
 
 
 def with_default_derivatives(exponential: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Differentiate an exact method as the default, since eigenvectors may have no derivative."""
+    """Give an exact method the default's derivatives, which survive repeated eigenvalues."""
     wrapped = jax.custom_jvp(exponential)
 
     @wrapped.defjvp

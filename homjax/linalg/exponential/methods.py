@@ -9,7 +9,7 @@ from homjax.linalg.exponential.default import default
 from homjax.linalg.exponential.domains import ANY, NORMAL, SO, SU, Domain
 from homjax.linalg.exponential.normal import diagonalize, splitting
 from homjax.linalg.exponential.projectors import projectors, so5
-from homjax.linalg.exponential.rational import cayley, pade
+from homjax.linalg.exponential.rational import CAYLEY_REGULAR, PADE_REGULAR, cayley, pade
 from homjax.linalg.exponential.rodrigues import rodrigues, su2
 from homjax.linalg.exponential.scaling_squaring import scaling_squaring
 from homjax.linalg.exponential.schur import schur
@@ -34,9 +34,10 @@ class Method(NamedTuple):
         return bool(self.algebras)
 
 
-def _rational(function: Callable[..., Array]) -> Method:
+def _rational(function: Callable[..., Array], domain: Domain) -> Method:
     return Method(
         function,
+        domain,
         algebras=tuple(algebra for algebra in ALGEBRAS if algebra != "su"),
         limitation="its result is unitary, but for n > 2 not of determinant 1",
     )
@@ -63,8 +64,8 @@ METHODS: dict[str, Method] = {
         algebras=("so", "u", "su", "symmetric", "so(p,q)"),
         limitation="the Hermitian and anti-Hermitian parts of a generator may leave the algebra",
     ),
-    "cayley": _rational(cayley),
-    "pade": _rational(pade),
+    "cayley": _rational(cayley, CAYLEY_REGULAR),
+    "pade": _rational(pade, PADE_REGULAR),
 }
 
 

@@ -9,6 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.linalg.exponential.domains import Domain, is_finite
 from homjax.linalg.exponential.options import require_count
 from homjax.linalg.products import matmul
 
@@ -29,3 +30,10 @@ def pade(A: Array, *, order: int = 3) -> Array:
     even, odd = parts
     # Solving for the difference from I keeps the digits of a small step.
     return identity + jnp.linalg.solve(even - odd, 2 * odd)
+
+
+CAYLEY_REGULAR = Domain("a matrix without the eigenvalue 2", lambda A: is_finite(cayley(A)))
+PADE_REGULAR = Domain(
+    "a matrix with no eigenvalue at a pole of the approximant",
+    lambda A, **options: is_finite(pade(A, **options)),
+)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.linalg.exponential.default import with_default_derivatives
 from homjax.linalg.products import matmul, squared_norm
 from homjax.linalg.series import ratios
 
@@ -30,8 +31,8 @@ def _isolated_root(c0: Array, c1: Array) -> Array:
     """The root of x³ = c₁x + c₀ that is largest in magnitude."""
     radius = jnp.where(c0 < 0, -2, 2) * jnp.sqrt(c1 / 3)
     r = 4 * c0 / radius**3
-    # y = cos(arccos(r) / 3) by Newton's method, since arccos has no derivative at r = 1, where the
-    # other two roots meet. The guess is right to 4e-4, and each step doubles the digits.
+    # y = cos(arccos(r) / 3) by Newton's method on 4y³ − 3y = r, which is untroubled when rounding
+    # puts r above 1. The guess is right to 4e-4, and each step doubles the digits.
     y = 0.8662 + r * (0.1605 - 0.0270 * r)
     for _ in range(2 if c0.dtype == jnp.float32 else 3):
         y = (8 * y**3 + r) / (12 * y**2 - 3)
@@ -64,14 +65,14 @@ def _half_squared_norm(X: Array) -> Array:
     return squared_norm(X, axis=(-2, -1)) / 2
 
 
+# Differentiating the formula itself is slower, both to compile and to run.
+@with_default_derivatives
 def su3(A: Array) -> Array:
     """exp(A) on su(3), from one product and elementwise operations."""
     Q = -1j * A
     Q2 = matmul(Q, Q)
     c0, c1 = jnp.sum(jnp.real(Q2 * jnp.conj(Q)), axis=(-2, -1)) / 3, _half_squared_norm(Q)
     near = c1 < _NEAR_ZERO
-    # The unused branch must stay finite too: `where` multiplies its derivative by zero.
-    series = _series(jnp.where(near, c0, 0), jnp.where(near, c1, 0))
-    spectral = _spectral(Q, Q2, c0, jnp.where(near, 1, c1))
+    series, spectral = _series(c0, c1), _spectral(Q, Q2, c0, jnp.where(near, 1, c1))
     X = _combine([jnp.where(near, a, b) for a, b in zip(series, spectral, strict=True)], Q, Q2)
     return X if jnp.iscomplexobj(A) else jnp.real(X)

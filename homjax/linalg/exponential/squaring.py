@@ -1,0 +1,50 @@
+"""Repeated squaring, with extra precision when there is enough of it to amplify roundings."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.linalg.products import matmul
+
+_MOST_PLAIN = 5
+
+
+def square(X: Array, times: Array) -> Array:
+    """Square each matrix of a batch its own number of times; `times` has shape (..., 1, 1).
+
+    Far from normal, many plain squarings err by much more than the condition of the exponential
+    explains: a thousand times more for a null rotation of norm 1000.
+    """
+    plain = times <= _MOST_PLAIN
+    (X,) = _repeat(lambda X: (matmul(X, X),), (X,), jnp.where(plain, times, 0))
+    high, low = _repeat(_square_of_sum, (X, jnp.zeros_like(X)), jnp.where(plain, 0, times))
+    return high + low
+
+
+def _repeat(step: Callable[..., tuple], start: tuple, times: Array) -> tuple:
+    def advance(state: tuple[tuple, Array]) -> tuple[tuple, Array]:
+        old, left = state
+        new = tuple(jnp.where(left > 0, a, b) for a, b in zip(step(*old), old, strict=True))
+        return new, left - 1
+
+    return jax.lax.while_loop(lambda state: jnp.any(state[1] > 0), advance, (start, times))[0]
+
+
+def _square_of_sum(high: Array, low: Array) -> tuple[Array, Array]:
+    """(high + low)² as another such sum, with about half as many digits again (after Ozaki)."""
+    X = high + low
+    coarse = _coarsen(jax.lax.stop_gradient(X))
+    rest = (high - coarse) + low
+    return matmul(coarse, coarse), matmul(coarse, rest) + matmul(rest, X)
+
+
+def _coarsen(X: Array) -> Array:
+    """X on a binary grid so coarse that its square is computed without rounding."""
+    info = jnp.finfo(X.dtype)
+    bits = (info.nmant - X.shape[-1].bit_length()) // 2 - 1
+    largest = jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True)
+    power_of_two = jax.lax.reduce_precision(largest, info.nexp, mantissa_bits=0)
+    spacing = jnp.maximum(power_of_two * 2.0**-bits, info.tiny)
+    return jnp.round(X * (1 / spacing)) * spacing
