@@ -120,7 +120,8 @@ def errors(function: Callable, kind: str, n: int, bits: int) -> tuple[np.ndarray
     with jax.enable_x64(bits == 64):
         X = np.asarray(function(A))
     assert X.dtype == A.dtype
-    error = np.linalg.norm(X - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
+    with np.errstate(over="ignore"):  # an approximation may be wildly off at a large norm
+        error = np.linalg.norm(X - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
     scaled = error / (np.finfo(A.dtype).eps / 2 * conditions)
     return error.reshape(len(NORMS), -1), scaled.reshape(len(NORMS), -1)
 
@@ -182,7 +183,7 @@ def measure(name: str) -> dict:
         "error_float32": None if name in APPROXIMATE else accuracy(name, function, 32),
         "error_float64": accuracy(name, function, 64),
         "timed_on": f"{kind}({n})",
-        "ns": nanoseconds(function, A),
+        "ns": default_nanoseconds(kind, n) if name == "auto" else nanoseconds(function, A),
         "ns_default": default_nanoseconds(kind, n),
         "ns_grad": nanoseconds(gradient, A),
         "grad_finite_at_zero": bool(np.isfinite(gradient(np.zeros_like(A))).all()),
