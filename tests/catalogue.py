@@ -1,0 +1,94 @@
+"""The spaces on which every law is tested. List a new one here, and it is tested too."""
+
+import itertools
+
+import numpy as np
+
+import homjax as hj
+from homjax.spaces.homogeneous import Homogeneous
+from homjax.spaces.product import as_space
+
+
+def unit(n, i, j):
+    return np.outer(np.eye(n)[i], np.eye(n)[j])
+
+
+def so(n):
+    return np.array([unit(n, i, j) - unit(n, j, i) for i in range(n) for j in range(i)])
+
+
+def symmetric(n):
+    pairs = itertools.combinations_with_replacement(range(n), 2)
+    return np.array([unit(n, i, j) + unit(n, j, i) for i, j in pairs])
+
+
+def u(n):
+    return np.concatenate([so(n).reshape(-1, n, n), 1j * symmetric(n)])
+
+
+def su(n):
+    """One generator more than it needs."""
+    return np.array([A - np.trace(A) * np.eye(n) / n for A in u(n)])
+
+
+def lorentz(n):
+    """so(n, 1), with the time-like coordinate first."""
+    return np.diag([-1.0] + [1.0] * n) @ so(n + 1)
+
+
+def euclidean_motions(n):
+    rotations = np.pad(so(n), ((0, 0), (0, 1), (0, 1)))
+    return np.concatenate([rotations, [unit(n + 1, i, n) for i in range(n)]])
+
+
+def congruence(generators):
+    """The action X → A X + X A†, as matrices on X.ravel()."""
+    one = np.eye(generators.shape[-1])
+    return np.array([np.kron(A, one) + np.kron(one, A.conj()) for A in generators])
+
+
+def flag(*eigenvalues):
+    return Homogeneous(congruence(so(len(eigenvalues))), np.diag(eigenvalues).ravel())
+
+
+_SPACES = [
+    hj.Sphere(1),
+    hj.Sphere(3),
+    hj.RealProjective(2),
+    hj.ComplexProjective(2),
+    hj.Torus(2),
+    hj.Euclidean(),
+    hj.Positive(2, 2),
+    hj.Simplex(3),
+    hj.Hyperbolic(1),
+    hj.Hyperbolic(3),
+    hj.DeSitter(2),
+    hj.SO(2),
+    hj.SO(3),
+    hj.SO(6),
+    hj.SO(3, expm="cayley"),
+    hj.U(1),
+    hj.U(2),
+    hj.SU(2),
+    hj.SU(3),
+    hj.Stiefel(3, 1),
+    hj.Stiefel(3, 2),
+    hj.Stiefel(8, 6),
+    hj.Stiefel(4, 2, expm="auto"),
+    hj.Grassmann(4, 2),
+    hj.SPD(1, "lebesgue"),
+    hj.SPD(3, "lebesgue"),
+    hj.SPD(2, "invariant", expm="diagonalize"),
+    hj.Power(hj.Sphere(2), 2, 2),
+]
+
+SPACES = {repr(space): space for space in _SPACES} | {
+    "nested product": as_space(
+        {"a": (hj.Sphere(1), [hj.Positive()]), "b": hj.Power({"c": hj.Hyperbolic(2)}, 2)}
+    ),
+    "lifted sphere": Homogeneous(so(3), np.eye(3)[0]),
+    "lifted hyperboloid": Homogeneous(lorentz(2), np.eye(3)[0]),
+    "lifted complex sphere": Homogeneous(su(3), np.eye(3)[0]),
+    "flag": flag(1.0, 2.0, 4.0),
+}
+COMPACT = {name: space for name, space in SPACES.items() if space.compact}
