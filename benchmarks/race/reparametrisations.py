@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,10 +15,26 @@ from benchmarks.race.targets import Point
 
 @dataclass(frozen=True)
 class Chart:
-    """`place` maps `size` reals to a point, and to the log weight that gives it the right law."""
+    """`place` maps `size` reals to a point, and to the log weight that gives it the right law.
+
+    Chains start from normal coordinates of deviation `spread`. Each of `frames` indexes, a vector
+    a row, coordinates that stand for orthonormal vectors.
+    """
 
     size: int
     place: Callable[[Array], tuple[Point, Array]]
+    frames: tuple[np.ndarray, ...] = ()
+    spread: float = 1.0
+
+    def pull_back(self, logdensity: Callable[[Point], Array]) -> Callable[[Array], Array]:
+        def pulled(z: Array) -> Array:
+            point, weight = self.place(z)
+            return logdensity(point) + weight
+
+        return pulled
+
+    def start(self, rng: np.random.Generator, chains: int) -> np.ndarray:
+        return self.spread * rng.normal(size=(chains, self.size))
 
 
 def product(charts: Any) -> Chart:
@@ -30,10 +46,11 @@ def product(charts: Any) -> Chart:
         placed = [f.place(z[end - f.size : end]) for f, end in zip(factors, ends, strict=True)]
         return structure.unflatten([x for x, _ in placed]), sum(weight for _, weight in placed)
 
-    return Chart(int(ends[-1]), place)
+    frames = [i + end - f.size for f, end in zip(factors, ends, strict=True) for i in f.frames]
+    return Chart(int(ends[-1]), place, tuple(frames), min(f.spread for f in factors))
 
 
-def rotation(q: Array) -> Array:
+def rotation(q: Array | np.ndarray) -> Array:
     """The rotation of a unit quaternion."""
     w, x, y, z = q
     return 2 * jnp.array(
@@ -87,7 +104,7 @@ class Reparametrisation:
             radial = r if self.shell is None else (r / math.sqrt(n + 1) - 1) / self.shell
             return z / r, -0.5 * radial**2
 
-        return Chart(n + 1, place)
+        return Chart(n + 1, place, (np.arange(n + 1)[None],))
 
     def Stiefel(self, n: int, k: int) -> Chart:
         def place(z: Array) -> tuple[Array, Array]:
@@ -96,7 +113,7 @@ class Reparametrisation:
             radial = Z if self.shell is None else (X.T @ Z / math.sqrt(n) - np.eye(k)) / self.shell
             return X, -0.5 * jnp.sum(radial**2)
 
-        return Chart(n * k, place)
+        return Chart(n * k, place, (np.arange(n * k).reshape(k, n),))
 
     def SO(self, n: int) -> Chart:
         return self._quaternion({3: rotation}[n])
@@ -109,7 +126,7 @@ class Reparametrisation:
             q, weight = self.Sphere(3).place(z)
             return matrix(q), weight
 
-        return Chart(4, place)
+        return Chart(4, place, self.Sphere(3).frames)
 
     def SPD(self, n: int, measure: str) -> Chart:
         # |∂Σ/∂L| ∝ Π L_ii^(n − i), and the logarithm adds one power. Scaling row i adds i more.
@@ -124,7 +141,8 @@ class Reparametrisation:
             L = jnp.diag(diagonal) + (diagonal[:, None] * lower if scaled else lower)
             return L @ L.T, jnp.sum(powers * z[:n])
 
-        return Chart(n * (n + 1) // 2, place)
+        # A triangle of standard normals is too ill-conditioned to start from.
+        return Chart(n * (n + 1) // 2, place, spread=0.1)
 
     def Euclidean(self, *shape: int) -> Chart:
         return Chart(math.prod(shape), lambda z: (z.reshape(shape), jnp.zeros(())))
@@ -137,4 +155,16 @@ class Reparametrisation:
             points, weights = jax.vmap(chart.place)(z.reshape(-1, chart.size))
             return points.reshape(*shape, *points.shape[1:]), jnp.sum(weights)
 
-        return Chart(math.prod(shape) * chart.size, place)
+        size = math.prod(shape) * chart.size
+        frames = [i + first for first in range(0, size, chart.size) for i in chart.frames]
+        return Chart(size, place, tuple(frames), chart.spread)
+
+
+class Embedding(Reparametrisation):
+    """Charts for a sampler that keeps `frames` orthonormal itself."""
+
+    def Sphere(self, n: int) -> Chart:
+        return replace(super().Sphere(n), place=lambda z: (z, jnp.zeros(())))
+
+    def Stiefel(self, n: int, k: int) -> Chart:
+        return replace(super().Stiefel(n, k), place=lambda z: (z.reshape(k, n).T, jnp.zeros(())))

@@ -1,0 +1,41 @@
+"""Truth that needs no Markov chain."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ive
+
+from benchmarks.race.reparametrisations import rotation
+from benchmarks.race.targets import Pose
+
+
+def bingham_draws(rng: np.random.Generator, A: np.ndarray, count: int) -> np.ndarray:
+    """Draws of exp(−xᵀAx), by Kent, Ganeiber and Mardia's rejection from an angular Gaussian."""
+    values, axes = np.linalg.eigh(A)
+    values, n = values - values[0], len(A)
+    b = brentq(lambda b: np.sum(1 / (b + 2 * values)) - 1, 0.5, n + 1)
+    kept: list[np.ndarray] = []
+    while sum(map(len, kept)) < count:
+        y = rng.normal(size=(count, n)) / np.sqrt(1 + 2 * values / b)
+        y /= np.linalg.norm(y, axis=1, keepdims=True)
+        u = y**2 @ values
+        log_ratio = (n - b) / 2 - u + n / 2 * np.log((b + 2 * u) / n)
+        kept.append(y[np.log(rng.random(count)) < log_ratio])
+    return np.concatenate(kept)[:count] @ axes.T
+
+
+def pose_draws(rng: np.random.Generator, pose: Pose, count: int) -> dict[str, np.ndarray]:
+    """t given R is normal. Without it R has density exp tr(FᵀR): a Bingham law of quaternions."""
+    variance = pose.noise**2 / pose.count
+    F = pose.cross / pose.noise**2
+    F = F + np.outer(pose.y_mean, pose.x_mean) / (variance + pose.prior_sd**2)
+    twist = (F - F.T)[[2, 0, 1], [1, 2, 0]]
+    K = np.block([[np.trace(F), twist], [twist[:, None], F + F.T - np.trace(F) * np.eye(3)]])
+    R = np.moveaxis(np.asarray(rotation(bingham_draws(rng, -K, count).T)), -1, 0)
+    shrink = pose.prior_sd**2 / (variance + pose.prior_sd**2)
+    noise = np.sqrt(shrink * variance) * rng.normal(size=(count, 3))
+    return {"rotation": R, "translation": shrink * (pose.y_mean - R @ pose.x_mean) + noise}
+
+
+def wilson_loop(beta: float, area: int) -> float:
+    """Mean of ½ tr round `area` plaquettes in the plane. On 8 × 8 at β = 2 it errs by < 1e-20."""
+    return float(ive(2, beta) / ive(1, beta)) ** area

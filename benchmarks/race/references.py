@@ -1,0 +1,75 @@
+"""Means of the scored functions, found without homjax.
+
+`python -m benchmarks.race.references [target ...]` makes them again; a changed target needs that.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks.race import exact
+from benchmarks.race.entrants import entrants
+from benchmarks.race.job import Job
+from benchmarks.race.processes import Processes
+from benchmarks.race.scoring import moments, score
+from benchmarks.race.targets import TARGETS, Bingham, Pose, Wilson, scored_functions
+
+PATH = Path(__file__).with_name("references.json")
+EXACT_DRAWS = 400_000
+DOUBLINGS = 4
+SEED = 1000  # Apart from the race's seeds, so that no run is compared with itself.
+
+
+def _independent(target: Bingham | Pose) -> dict[str, Any]:
+    rng = np.random.default_rng(SEED)
+    draws = (
+        exact.pose_draws(rng, target, EXACT_DRAWS)
+        if isinstance(target, Pose)
+        else exact.bingham_draws(rng, target.A, EXACT_DRAWS)
+    )
+    values = scored_functions(target, jax.tree.map(lambda x: x[None], draws))[0]
+    return {
+        "method": f"{EXACT_DRAWS:,} exact draws by rejection",
+        "mean": values.mean(0).tolist(),
+        "error": (values.std(0) / np.sqrt(EXACT_DRAWS)).tolist(),
+    }
+
+
+def _long_run(name: str, sampler: str = "numpyro-diagonal") -> dict[str, Any]:
+    target, entrant = TARGETS[name](), entrants(name)[sampler]
+    with Processes(Job(target, entrant.module, SEED, 3600, settings=entrant.settings)) as workers:
+        lap, _ = workers.lap()
+        for _ in range(DOUBLINGS):
+            workers.double()
+            lap, _ = workers.lap()
+    values = scored_functions(target, lap.draws)
+    result = score(values, None)
+    if not result.mixed:
+        raise RuntimeError(f"The reference for {name} has R-hat {result.rhat}. Raise DOUBLINGS.")
+    method = (
+        f"4 × {lap.length:,} draws of {sampler}, ESS {result.ess:,.0f}, R-hat {result.rhat:.4f}"
+    )
+    return {"method": method, **moments(values)}
+
+
+def reference(name: str) -> dict[str, Any]:
+    target = TARGETS[name]()
+    if isinstance(target, Wilson):
+        mean = [exact.wilson_loop(target.beta, area) for area in [1] * 64 + [4, 1]]
+        return {"method": "exact, from Bessel functions", "mean": mean, "error": [0.0] * len(mean)}
+    return _independent(target) if isinstance(target, Bingham | Pose) else _long_run(name)
+
+
+def stored() -> dict[str, Any]:
+    return json.loads(PATH.read_text()) if PATH.exists() else {}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    for name in sys.argv[1:] or TARGETS:
+        PATH.write_text(json.dumps(stored() | {name: reference(name)}, indent=1) + "\n")

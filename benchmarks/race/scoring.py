@@ -1,0 +1,55 @@
+"""Whether a run counts, and for how many effective draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+
+MAX_RHAT = 1.01
+# A race compares some 10,000 means, many of them skewed; a limit of 4 would fail right samplers.
+MAX_Z = 5.0
+
+
+@dataclass(frozen=True)
+class Score:
+    """The worst value over the scored functions. `z` is None where there is no reference."""
+
+    ess: float
+    rhat: float
+    z: float | None
+
+    @property
+    def mixed(self) -> bool:
+        return self.rhat < MAX_RHAT
+
+    @property
+    def agrees(self) -> bool:
+        return self.z is not None and self.z < MAX_Z
+
+
+def _each(statistic: Callable, values: np.ndarray, method: str) -> np.ndarray:
+    return np.array([statistic(v, method=method) for v in np.moveaxis(values, -1, 0)], float)
+
+
+def moments(values: np.ndarray) -> dict[str, list[float]]:
+    """Means of (chain, draw, function) values, with their Monte Carlo errors."""
+    return {"mean": values.mean((0, 1)).tolist(), "error": _each(az.mcse, values, "mean").tolist()}
+
+
+def score(values: np.ndarray, reference: dict | None) -> Score:
+    """Score (chain, draw, function) values. NaN passes no test."""
+    z = None
+    if reference is not None:
+        run = moments(values)
+        difference = np.subtract(run["mean"], reference["mean"])
+        z = float(np.max(np.abs(difference) / np.hypot(run["error"], reference["error"])))
+    ess, rhat = _each(az.ess, values, "bulk").min(), _each(az.rhat, values, "rank").max()
+    return Score(float(ess), float(rhat), z)
+
+
+def cold_start(
+    until_first_result: float, sampling_a_draw: float, ess_a_draw: float, made: int
+) -> float:
+    """Seconds to an ESS of 400, had the first call asked for just enough draws, not for `made`."""
+    return until_first_result + sampling_a_draw * (400 / ess_a_draw - made)

@@ -1,0 +1,71 @@
+"""From runs to figures: medians over seeds, and the best peer by each measure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+
+from benchmarks.race.results import Record
+
+
+@dataclass(frozen=True)
+class Measure:
+    title: str
+    of: Callable[[Record], float]
+    more_is_better: bool = True
+
+    def advantage(self, ours: float, theirs: float) -> float:
+        """Above 1 when ours is the better."""
+        return ours / theirs if self.more_is_better else theirs / ours
+
+
+RATE = Measure("ESS a second", lambda run: run["ess"] / run["seconds"])
+EFFICIENCY = Measure(
+    "ESS per 1,000 gradients",
+    lambda run: 1000 * run["ess"] / (run["warmup_gradients"] + run["sampling_gradients"]),
+)
+SAMPLING = Measure("The same, after warm-up", lambda r: 1000 * r["ess"] / r["sampling_gradients"])
+COLD = Measure("Cold start, s", lambda run: run["cold_seconds"], more_is_better=False)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One sampler's runs on one target."""
+
+    sampler: str
+    runs: list[Record]
+
+    @property
+    def counted(self) -> list[Record]:
+        return [run for run in self.runs if run["status"] == "ok"]
+
+    def values(self, measure: Measure) -> list[float]:
+        return [measure.of(run) for run in self.counted]
+
+    def figure(self, measure: Measure) -> float | None:
+        return median(self.values(measure)) if self.counted else None
+
+    def rate_bound(self) -> float | None:
+        """The most that runs stopped by the cap can be credited with."""
+        bounds = [run["ess_a_second_bound"] for run in self.runs if run["status"] == "capped"]
+        bounds += [RATE.of(run) for run in self.runs if run["status"] == "unmixed"]
+        return max(bounds, default=None)
+
+
+def standings(runs: list[Record], target: str) -> dict[str, Standing]:
+    here = [run for run in runs if run["target"] == target]
+    names = dict.fromkeys(run["sampler"] for run in here)
+    return {name: Standing(name, [run for run in here if run["sampler"] == name]) for name in names}
+
+
+def best_peer(field: dict[str, Standing], measure: Measure) -> Standing | None:
+    peers = [s for name, s in field.items() if not name.startswith("homjax") and s.counted]
+    if measure in (EFFICIENCY, SAMPLING):
+        peers = [peer for peer in peers if peer.sampler != "geosss"]  # It takes no gradients.
+    best = max if measure.more_is_better else min
+    return best(peers, key=lambda peer: median(peer.values(measure)), default=None)
+
+
+def ratio(ours: Standing | None, theirs: Standing | None, measure: Measure) -> float | None:
+    if ours is None or theirs is None or not ours.counted or not theirs.counted:
+        return None
+    return measure.advantage(median(ours.values(measure)), median(theirs.values(measure)))
