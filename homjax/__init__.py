@@ -19,3 +19,6 @@ from homjax.spaces.power import Power
 from homjax.spaces.spd import SPD
 from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
 from homjax.spaces.stiefel import Grassmann, Stiefel
+from homjax.sampling.result import Result
+from homjax.sampling.sample import sample
+from homjax.sampling.warnings import SamplingWarning

@@ -1,0 +1,146 @@
+"""The mass, from pairs of a displacement Δq and the change of force Δf across it.
+
+On a Gaussian Δf = −HΔq, so the M⁻¹ that solves M⁻¹ Cov(Δf) M⁻¹ = Cov(Δq) is exactly H⁻¹ as soon as
+the pairs span the space. The chains need not have mixed, nor found the same mode. With independent
+draws it is the estimate of Seyboldt, Carlson and Carpenter's nutpie.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.dynamics.mass import Dense, Diagonal, LowRank, Mass
+from homjax.linalg.products import matmul, squared_norm
+from homjax.spaces.base import Frame, Position, Space
+
+STRUCTURES = ("dense", "low_rank", "diagonal", "isotropic")
+
+_LARGEST_DENSE = 128
+_LARGEST_LOW_RANK = 32_768
+_RANK = 24
+_LARGEST_DROP = 1e-4  # of the mass in one fit, where the force does not change at all
+
+
+def default_structure(space: Space) -> str:
+    """The richest structure whose product with a vector costs about as much as a drift."""
+    if space.num_generators <= _LARGEST_DENSE:
+        return "dense"
+    return "low_rank" if space.num_generators <= _LARGEST_LOW_RANK else "diagonal"
+
+
+def num_pairs(space: Space) -> int:
+    """How many pairs a fit should see: fewer on large spaces, where they cost memory."""
+    return int(np.clip(2**23 // space.num_generators, 32, 512))
+
+
+def first_mass(space: Space, structure: str, frame: Frame, forces: Array) -> Mass:
+    """A guess from the forces at the starting points, with a leading axis."""
+    floor = jnp.asarray(np.where(space.least_mass > 0, space.least_mass, 1), forces.dtype)
+    mass = space.tie(frame, jnp.maximum(jnp.mean(jnp.abs(forces), axis=0), floor))[0]
+    if structure == "isotropic":
+        mass = jnp.full_like(mass, jnp.max(mass))
+    if structure == "dense":
+        return Dense(jnp.diag(1 / mass), jnp.diag(jnp.sqrt(mass)))
+    if structure == "low_rank":
+        rank = min(_RANK, mass.size)
+        return LowRank(mass**-0.5, jnp.zeros((mass.size, rank)), jnp.ones(rank))
+    return Diagonal(1 / mass)
+
+
+def fit_mass(
+    space: Space,
+    structure: str,
+    frame: Frame,
+    previous: Mass,
+    Q: Position,
+    gradient: Position,
+    paired: Array,
+) -> Mass:
+    """The mass that suits sequences of positions and gradients, with leading axes (chain, time).
+
+    `paired[t]` says whether times t and t + 1 form a pair. Without a pair that moved, the
+    `previous` scales stay.
+    """
+    force = jax.vmap(jax.vmap(lambda Q, G: space.force(frame, Q, G)))(Q, gradient)
+    later, earlier = (jax.tree.map(lambda a, s=s: a[:, s], Q) for s in (np.s_[1:], np.s_[:-1]))
+    chord = jax.vmap(jax.vmap(lambda Q, origin: space.chord(frame, Q, origin)))(later, earlier)
+
+    scale = _scale(previous)
+    # A flat direction has no force; on a compact space, the diameter bounds its scale instead.
+    floor = space.least_mass.astype(scale.dtype) * scale**2 + _LARGEST_DROP
+    X = chord / scale
+    F = (force[:, :-1] - force[:, 1:]) * scale + floor * X
+    # Equal weights, lest the leaps of a chain that is still falling drown all other pairs.
+    size = jnp.sqrt(jnp.sqrt(squared_norm(X, axis=-1)) * jnp.sqrt(squared_norm(F, axis=-1)))
+    usable = paired & _moved(later, earlier) & (size > 0) & jnp.isfinite(size)
+    X, F = (
+        jnp.where(usable[..., None], A / size[..., None], 0).reshape(-1, scale.size) for A in (X, F)
+    )
+
+    (spread, tied), (stiffness, _) = (space.tie(frame, squared_norm(A, axis=0)) for A in (X, F))
+    if structure == "isotropic":
+        spread, stiffness = jnp.sum(spread), jnp.sum(stiffness)
+    ratio = spread / stiffness
+    rescale = jnp.where((ratio > 0) & jnp.isfinite(ratio), jnp.sqrt(jnp.sqrt(ratio)), 1)
+    if structure in ("diagonal", "isotropic"):
+        return Diagonal((scale * rescale) ** 2)
+
+    X, F = jnp.where(tied, 0, X / rescale), jnp.where(tied, 0, F * rescale)
+    U, stretch = _correlations(X, F, jnp.sum(usable), jnp.sum(~tied), structure)
+    mass = LowRank(scale * rescale, jnp.where(tied[:, None], 0, U), stretch)
+    return mass.dense() if structure == "dense" else mass
+
+
+def _moved(later: Position, earlier: Position) -> Array:
+    """False across a rejection, where rounding may still leave a chord that is not zero."""
+    changes = jax.tree.leaves(jax.tree.map(jnp.not_equal, later, earlier))
+    return jnp.any(jnp.concatenate([c.reshape(*c.shape[:2], -1) for c in changes], -1), -1)
+
+
+def _scale(mass: Mass) -> Array:
+    if isinstance(mass, LowRank):
+        return mass.scale
+    if isinstance(mass, Diagonal):
+        return jnp.sqrt(mass.inverse)
+    return jnp.sqrt(jnp.sqrt(jnp.diagonal(mass.inverse) / squared_norm(mass.root, axis=0)))
+
+
+def _correlations(
+    X: Array, F: Array, pairs: Array, dim: Array, structure: str
+) -> tuple[Array, Array]:
+    """Directions and stretches of M⁻¹ for rescaled pairs. Those that noise explains become 1."""
+    pairs, dim = jnp.maximum(pairs, 1).astype(X.dtype), jnp.maximum(dim, 1).astype(X.dtype)
+    unit = jnp.sqrt(squared_norm(X) / dim) + jnp.finfo(X.dtype).tiny
+    X, F = X / unit, F / unit
+    basis = _unequal_subspace(X, F) if structure == "low_rank" else None
+    if basis is not None:
+        X, F = matmul(X, basis), matmul(F, basis)
+
+    size = X.shape[1]
+    ridge = 0.1 * jnp.exp(-6 * jnp.maximum(pairs / dim - 1, 0)) + 10 * size * jnp.finfo(X.dtype).eps
+    L = jnp.linalg.cholesky(matmul(X.T, X) + ridge * jnp.eye(size))
+    FL = matmul(F, L)
+    values, V = jnp.linalg.eigh(matmul(FL.T, FL) + ridge * matmul(L.T, L))
+    root = matmul(L, V) / jnp.sqrt(jnp.sqrt(jnp.maximum(values, ridge**2)))
+    inverse_mass = matmul(root, root.T)
+    stretch, U = jnp.linalg.eigh(inverse_mass)
+
+    # Two sample covariances of one matrix differ at the Marchenko-Pastur edge, less what they share.
+    shared = jnp.sum(X * F) / squared_norm(matmul(F, root))
+    noise = 2 * jnp.maximum(1 - shared**2, 0) * dim / pairs + 0.01
+    logs = jnp.log(jnp.maximum(stretch, ridge))
+    logs = jnp.sign(logs) * jnp.sqrt(jnp.maximum(logs**2 - noise, 0))
+    sound = jnp.all(jnp.isfinite(logs))
+    U = U if basis is None else matmul(basis, U)
+    return jnp.where(sound, U, 0), jnp.where(sound, jnp.exp(logs), 1)
+
+
+def _unequal_subspace(X: Array, F: Array) -> Array:
+    """An orthonormal basis of the directions in which XᵀX and FᵀF differ most."""
+    probes = np.random.default_rng(0).normal(size=(len(X), min(_RANK, X.shape[1])))
+
+    def iterate(_: int, V: Array) -> Array:
+        return jnp.linalg.qr(matmul(X.T, matmul(X, V)) - matmul(F.T, matmul(F, V)))[0]
+
+    return jax.lax.fori_loop(0, 3, iterate, matmul((X - F).T, jnp.asarray(probes, X.dtype)))

@@ -1,0 +1,1 @@
+"""`sample`: input checks, starting points, chains over devices, results and diagnostics."""

@@ -1,0 +1,40 @@
+"""From a run's raw output to its `Result`."""
+
+from typing import Any
+
+import jax
+
+from homjax.sampling.lane import STATS, Method
+from homjax.sampling.plan import Outcome, Plan
+from homjax.sampling.result import Result
+from homjax.sampling.start import ChainState
+
+# With fewer transitions than this, a sound chain may well reject them all.
+_ENOUGH_TO_MOVE = 30
+
+
+def assemble(method: Method, plan: Plan, outcome: Outcome, kept: bool) -> Result:
+    """It works in the outcome's own array library, so that on the host nothing is compiled."""
+    xp, lanes = outcome.stats.__array_namespace__(), outcome.lanes
+
+    def by_chain(leaf: Any) -> Any:
+        return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[: plan.num_chains]
+
+    stats = {name: outcome.stats[..., i] for i, name in enumerate(STATS)}
+    stats["n_steps"] = stats["n_steps"].astype(xp.int32)
+    stats["diverging"] = stats["diverging"] > 0
+
+    mean, variance = map(by_chain, lanes.moments)
+    health = {
+        "failure": outcome.failure,
+        "moved": xp.any(variance[:, :-1] != 0, axis=1) | (lanes.count[0] < _ENOUGH_TO_MOVE),
+    }
+    state = ChainState(
+        jax.tree.map(by_chain, lanes.site.Q),
+        xp.exp(lanes.tuner.log_step[0]),
+        xp.exp(lanes.tuner.length.log_time[0]),
+        *jax.tree.map(lambda leaf: leaf[0], (lanes.mass, lanes.frame)),
+    )
+    warmup = by_chain(outcome.warmup_gradients)
+    gradients = {"warmup": warmup, "sampling": by_chain(lanes.gradients) - warmup}
+    return Result(outcome.kept, stats, gradients, state, health, method.space, kept)

@@ -1,0 +1,84 @@
+"""How chains are dealt out to lanes, and whether their draws will fit."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from homjax.sampling.lane import STATS
+from homjax.sampling.traced import Traced
+from homjax.spaces.base import Space
+
+# Below this much arithmetic a step, a lane mostly dispatches operations, and a core gains little.
+_WORK_PER_CORE = 4000
+_BUFFER_BYTES = 2**23
+_MOST_DRAWS_A_CALL = 512
+
+
+def deal(
+    num_chains: int, devices: Sequence[Any], logdensity: Traced, space: Space
+) -> tuple[int, int]:
+    """The number of lanes and of chains in each. Any chains beyond `num_chains` are dropped later."""
+    if jax.process_count() > 1 and len(devices) > 1:
+        return len(devices), math.ceil(num_chains / len(devices))
+    most = len(devices)
+    if most == 1 and devices[0].platform == "cpu":
+        work = num_chains * (3 * _work(logdensity.code.jaxpr) + 20 * space.num_generators)
+        most = max(1, min(_num_cores(), int(work // _WORK_PER_CORE)))
+    lane_chains = math.ceil(num_chains / most)
+    return math.ceil(num_chains / lane_chains), lane_chains
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _work(jaxpr: Any) -> int:
+    """Roughly how many numbers a function reads."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = [getattr(value, "jaxpr", value) for value in equation.params.values()]
+        inner = [value for value in inner if hasattr(value, "eqns")]
+        own = max((math.prod(getattr(var.aval, "shape", ())) for var in equation.invars), default=0)
+        total += sum(map(_work, inner)) * equation.params.get("length", 1) if inner else own
+    return total
+
+
+def bytes_per_draw(kept: Any) -> int:
+    """The size of one draw of one chain, with its statistics."""
+    real = jax.dtypes.canonicalize_dtype(float).itemsize
+    return len(STATS) * real + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept))
+
+
+def capacity(kept: Any, lane_chains: int) -> int:
+    """How many draws a lane returns at a time."""
+    return max(1, min(_MOST_DRAWS_A_CALL, _BUFFER_BYTES // (lane_chains * bytes_per_draw(kept))))
+
+
+def check_memory(kept: Any, num_chains: int, num_samples: int, devices: Sequence[Any]) -> None:
+    """Refuse a run whose draws could not be held."""
+    needed, available = num_chains * num_samples * bytes_per_draw(kept), _memory(devices)
+    if needed > available:
+        raise MemoryError(
+            f"num_chains={num_chains} × num_samples={num_samples} draws need {needed / 2**30:,.1f} "
+            f"GiB of memory, and there are {available / 2**30:,.1f} GiB. Ask for fewer, with `thin` "
+            "to keep the run as long, or pass `keep` to store only a function of each point."
+        )
+
+
+def _memory(devices: Sequence[Any]) -> float:
+    """Bytes that the draws may take: they are gathered on the host, then put on the devices."""
+    limits = [math.inf]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            with open(path) as file:
+                limits.append(int(file.read()))
+        except (OSError, ValueError):
+            continue
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    limits.append(sum((d.memory_stats() or {}).get("bytes_limit", math.inf) for d in local))
+    return min(limits)

@@ -1,0 +1,61 @@
+"""The end of a warm-up window, where all lanes pool what they have learnt."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.adaptation.mass_fit import fit_mass
+from homjax.sampling.lane import Lane, Method
+
+# Under a good mass every motion has about unit frequency, so this is nearly a quarter period.
+NATURAL_LENGTH = 1.4
+
+
+def natural_step(method: Method) -> float:
+    """A cautious step size for a good mass."""
+    return 0.5 * method.integrator.stages * method.space.dim**-0.25
+
+
+def pool(method: Method, lanes: Lane, iteration: Array, last: Array) -> Lane:
+    """Average the step size and the length over the lanes; refit the mass, or end warm-up."""
+
+    def refit() -> tuple[Any, Any]:
+        Q, gradient, paired = _recent(lanes, iteration)
+        frame = shared[1]
+        if method.structure != "isotropic":
+            frame = method.space.fit_frame(Q, gradient)
+        return fit_mass(
+            method.space, method.structure, frame, shared[0], Q, gradient, paired
+        ), frame
+
+    shared = jax.tree.map(lambda leaf: leaf[0], (lanes.mass, lanes.frame))
+    mass, frame = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (method.num_lanes, *leaf.shape)),
+        jax.lax.cond(last, lambda: shared, refit),
+    )
+    logs = jnp.mean(lanes.tuner.average, axis=0)
+    # A new mass may allow far more than the old one did, and growing is slower than shrinking.
+    hopeful = jnp.maximum(logs, jnp.log(jnp.array([natural_step(method), 1.0])))
+    log_step, log_time = (jnp.full(method.num_lanes, log) for log in jnp.where(last, logs, hopeful))
+    tuner = lanes.tuner._replace(
+        log_step=log_step,
+        length=lanes.tuner.length._replace(log_time=log_time),
+        caution=jnp.where(last, 1, lanes.tuner.caution),
+    )
+    return lanes._replace(mass=mass, frame=frame, tuner=tuner, count=jnp.zeros_like(lanes.count))
+
+
+def _recent(lanes: Lane, iteration: Array) -> tuple[Any, Any, Array]:
+    """The later half of the history, as (chain, time), repeated to fill the ring."""
+    depth = jax.tree.leaves(lanes.history)[0].shape[1]
+    span = jnp.clip(iteration // 2 + 2, 2, depth)
+    age = jnp.arange(depth - 1, -1, -1)
+    slots = (iteration - 1 - age % span) % depth
+
+    def order(ring: Array) -> Array:
+        ring = jnp.swapaxes(ring, 1, 2)
+        return ring.reshape(-1, *ring.shape[2:]).at[:, slots].get(mode="promise_in_bounds")
+
+    return *jax.tree.map(order, lanes.history), age[:-1] < span

@@ -1,0 +1,78 @@
+"""What `sample` returns."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from homjax.sampling.inference_data import to_arviz
+from homjax.sampling.start import ChainState
+from homjax.sampling.summary import Summary, summarise
+from homjax.sampling.warnings import find_problems
+from homjax.spaces.base import Space
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The draws of a run, and how it went. It is a pytree.
+
+    Attributes:
+        draws: The points, or what `keep` made of them, with leading axes (chain, draw).
+        stats: Arrays of shape (chain, draw) under ArviZ's names: `lp`, `acceptance_rate`,
+            `step_size`, `n_steps`, `diverging`, `energy` and `energy_error`.
+        num_gradients: Gradients that each chain spent on `"warmup"` and on `"sampling"`.
+        state: Pass it as `init` to carry on from the last draws, with the same tuning.
+        space: The space, with a pytree of spaces made into one.
+        kept: Whether `draws` holds values of `keep` in place of points.
+    """
+
+    draws: Any
+    stats: dict[str, Array]
+    num_gradients: dict[str, Array]
+    state: ChainState
+    _health: dict[str, Array]
+    space: Space = dataclasses.field(metadata={"static": True})
+    kept: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def ok(self) -> Array:
+        """False if the run could not start or a chain never moved. It can be read under `jit`."""
+        return (self._health["failure"] == 0) & self._health["moved"].all(axis=-1)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What casts doubt on the draws, in words, each with its cure."""
+        return find_problems(
+            self.space, self.draws if self.kept else None, self.stats, self._health
+        )
+
+    def summary(
+        self, function: Callable[[Any], Any] | None = None, *, max_rows: int = 20
+    ) -> Summary:
+        """Means, errors and convergence diagnostics, with the warnings. Print it.
+
+        Args:
+            function: What to summarise of each draw. By default, quantities that are well defined
+                on the space, and a mean that lies on it.
+            max_rows: The most rows to print for one variable.
+        """
+        space = None if self.kept else self.space
+        return summarise(space, self.draws, self.stats, self.warnings, function, max_rows)
+
+    def to_arviz(self) -> Any:
+        """The draws and statistics as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1 on."""
+        return to_arviz(None if self.kept else self.space, self.draws, self.stats)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result to one file, which `homjax.load` reads."""
+        from homjax.sampling.storage import save  # It imports this class.
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        shape = getattr(self.stats["lp"], "shape", ())
+        return f"<homjax.Result on {self.space!r}: (chains, draws) = {shape}>"

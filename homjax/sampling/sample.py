@@ -1,0 +1,154 @@
+"""`sample`: from a log density to draws, with nothing to tune."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.adaptation.defaults import default_acceptance, default_integrator
+from homjax.adaptation.mass_fit import STRUCTURES, default_structure
+from homjax.arguments import between, choice, count, is_traced, prng_key
+from homjax.dynamics.hamiltonian import LogDensity
+from homjax.dynamics.integrators import Integrator, as_integrator
+from homjax.kernels.algorithms import sampleable
+from homjax.sampling import layout
+from homjax.sampling.assembly import assemble
+from homjax.sampling.engine import Engine, mesh_for
+from homjax.sampling.host_loop import run_on_host
+from homjax.sampling.initial import accept_init
+from homjax.sampling.lane import Method, Model
+from homjax.sampling.no_gradient import forbid_gradient
+from homjax.sampling.plan import Plan
+from homjax.sampling.result import Result
+from homjax.sampling.traced import trace, trace_logdensity
+from homjax.sampling.traced_loop import run_traced
+from homjax.sampling.warnings import SamplingWarning
+from homjax.spaces.base import Point
+
+
+def sample(
+    key: Array,
+    logdensity: LogDensity,
+    space: Any,
+    *,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    num_samples: int = 1000,
+    init: Any = None,
+    thin: int = 1,
+    keep: Callable[[Point], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    kernel: str = "auto",
+    integrator: Integrator | None = None,
+    mass: str = "auto",
+    target_acceptance: float | None = None,
+    max_steps: int = 1023,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Draw from a density on a space, after a warm-up that tunes the sampler to it.
+
+    It runs under `jax.jit` and `jax.vmap`. Values cannot be checked there, so a run that fails has
+    NaN draws and a false `result.ok`. Elsewhere a failure is an error, and a doubt is a
+    `SamplingWarning`. For gradients, use `expectation`.
+
+    Args:
+        key: A JAX random key, in either style.
+        logdensity: A JAX function of a point: the log density, up to a constant, with respect to
+            the space's measure. It may be -inf on part of the space.
+        space: A space, or a dict, tuple or list of spaces, nested freely.
+        num_chains: How many chains to run.
+        num_warmup: Transitions of each chain that tune the sampler, and are discarded.
+        num_samples: Draws to keep from each chain.
+        init: One point, one point a chain, or an earlier result's `state`. Random by default.
+        thin: Transitions for each draw that is kept.
+        keep: A function of a point, whose value is stored in its place.
+        progress: Whether to show a bar. By default, in a terminal or notebook if tqdm is there.
+        checkpoint: A directory to save to as the run goes. The same call resumes from it.
+        kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`.
+        integrator: The schedule of one step. By default it is picked by the dimension.
+        mass: `"dense"`, `"low_rank"`, `"diagonal"`, or the paper's `"isotropic"`. By default it is
+            picked by the dimension.
+        target_acceptance: The mean acceptance rate to tune for. Raise it to cure divergences.
+        max_steps: The most steps in one trajectory.
+        devices: The devices to spread chains over. By default all, but one under a transformation.
+    """
+    key, space = prng_key(key), sampleable(space)
+    plan = Plan(
+        count("num_chains", num_chains),
+        count("num_warmup", num_warmup, 0),
+        count("num_samples", num_samples),
+        count("thin", thin),
+        count("max_steps", max_steps),
+    )
+    kernel = "nuts" if choice("kernel", kernel, ("auto", "hmc", "nuts")) == "nuts" else "hmc"
+    structure = choice("mass", mass, ("auto", *STRUCTURES))
+    structure = default_structure(space) if structure == "auto" else structure
+    integrator = default_integrator(space) if integrator is None else as_integrator(integrator)
+    if target_acceptance is None:
+        target_acceptance = default_acceptance(integrator)
+    model = Model(
+        trace_logdensity(logdensity, space),
+        None if keep is None else trace(keep, space, "keep"),
+        between("target_acceptance", target_acceptance, 0, 1),
+    )
+    init = accept_init(init, space, structure, plan.num_chains)
+
+    # Inside jit, even a call with no traced argument is being traced.
+    traced = is_traced(key, model, init, jax.device_put(0))
+    devices = _devices(devices, traced)
+    kept = space.template if model.keep is None else model.keep.code.output
+    layout.check_memory(kept, plan.num_chains, plan.num_samples, devices)
+    num_lanes, lane_chains = layout.deal(plan.num_chains, devices, model.logdensity, space)
+    capacity = layout.capacity(kept, lane_chains)
+    method = Method(
+        space, kernel, integrator, structure, plan.max_steps, num_lanes, lane_chains, capacity
+    )
+
+    if traced:
+        method = dataclasses.replace(method, capacity=min(capacity, plan.num_samples))
+        frozen = jax.lax.stop_gradient((model, init))
+        result = _sample_traced(method, plan, mesh_for(method, devices), key, *frozen)
+        draws, stats = forbid_gradient((result.draws, result.stats), (model, init))
+        return dataclasses.replace(result, draws=draws, stats=stats)
+
+    outcome = run_on_host(Engine(method, model, devices, key, init), plan, init is not None)
+    result = assemble(method, plan, outcome, keep is not None)
+    for problem in result.warnings:
+        warnings.warn(problem, SamplingWarning, stacklevel=2)
+    return jax.device_put(result, may_alias=True)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _sample_traced(
+    method: Method, plan: Plan, mesh: Any, key: Array, model: Model, init: Any
+) -> Result:
+    outcome = run_traced(method, plan, mesh, model, key, init)
+    result = assemble(method, plan, outcome, model.keep is not None)
+
+    def spoil(leaf: Array) -> Array:
+        return (
+            jnp.where(result.ok, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+        )
+
+    draws, lp = jax.tree.map(spoil, (result.draws, result.stats["lp"]))
+    stats = result.stats | {"lp": lp, "diverging": result.stats["diverging"] | ~result.ok}
+    return dataclasses.replace(result, draws=draws, stats=stats)
+
+
+def _devices(devices: Sequence[Any] | None, traced: bool) -> tuple[Any, ...]:
+    if devices is None:
+        return tuple(jax.local_devices()[:1] if traced else jax.devices())
+    if (
+        not isinstance(devices, Sequence)
+        or not devices
+        or not all(isinstance(device, jax.Device) for device in devices)
+    ):
+        raise TypeError(f"devices must list JAX devices, not {devices!r}. Pass jax.devices()[:2].")
+    return tuple(devices)
