@@ -1,0 +1,118 @@
+"""R-hat, effective sample sizes and Monte Carlo errors, of arrays (..., chain, draw).
+
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization,
+folding, and localization: an improved R-hat for assessing convergence of MCMC". Each is NaN for
+draws that are constant, not finite, or fewer than `LEAST_DRAWS` a chain.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+LEAST_DRAWS = 4
+
+
+def _where_defined(
+    diagnostic: Callable[[np.ndarray], np.ndarray],
+) -> Callable[[ArrayLike], np.ndarray]:
+    @functools.wraps(diagnostic)
+    def guarded(draws: ArrayLike) -> np.ndarray:
+        x = np.asarray(draws, np.float64)
+        result = np.full(x.shape[:-2], np.nan)
+        defined = np.isfinite(x).all(axis=(-2, -1)) & (x != x[..., :1, :1]).any(axis=(-2, -1))
+        if x.shape[-1] >= LEAST_DRAWS and defined.any():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                result[defined] = diagnostic(x[defined])
+        return result
+
+    return guarded
+
+
+@_where_defined
+def r_hat(x: np.ndarray) -> np.ndarray:
+    """The rank-normalised split R-hat, of location or of scale, whichever is worse."""
+    x = _split(x)
+    folded = np.abs(x - np.median(x, axis=(-2, -1), keepdims=True))
+    return np.fmax(_variance_ratio(_normal_scores(x)), _variance_ratio(_normal_scores(folded)))
+
+
+@_where_defined
+def ess_bulk(x: np.ndarray) -> np.ndarray:
+    """The effective sample size of the ranks."""
+    return _ess(_normal_scores(_split(x)))
+
+
+@_where_defined
+def ess_tail(x: np.ndarray) -> np.ndarray:
+    """The effective sample size of the 5% or the 95% quantile, whichever is smaller."""
+    quantiles = np.quantile(x, [0.05, 0.95], axis=(-2, -1), keepdims=True)
+    return np.min(_ess(_split(x <= quantiles).astype(np.float64)), axis=0)
+
+
+@_where_defined
+def mcse(x: np.ndarray) -> np.ndarray:
+    """The Monte Carlo standard error of the mean."""
+    return np.std(x, axis=(-2, -1), ddof=1) / np.sqrt(_ess(_split(x)))
+
+
+def _split(x: np.ndarray) -> np.ndarray:
+    """Each chain as two, so that a trend shows as disagreement."""
+    half = x.shape[-1] // 2
+    return np.concatenate([x[..., :half], x[..., -half:]], axis=-2)
+
+
+def _normal_scores(x: np.ndarray) -> np.ndarray:
+    """Ranks over all chains, ties averaged, as normal quantiles."""
+    from scipy.special import ndtri
+
+    rows = x.reshape(*x.shape[:-2], -1)
+    size, order = rows.shape[-1], np.argsort(rows, axis=-1)
+    rises = np.diff(np.take_along_axis(rows, order, axis=-1), axis=-1) > 0
+    # A run of ties has the mean rank of its two ends. scipy.stats would do, but is slow to import.
+    first = np.maximum.accumulate(rises * np.arange(1, size), axis=-1)
+    from_end = np.maximum.accumulate(rises[..., ::-1] * np.arange(1, size), axis=-1)
+    twice_rank = np.full(rows.shape, size - 1)
+    twice_rank[..., 1:] += first
+    twice_rank[..., :-1] -= from_end[..., ::-1]
+    quantiles = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    scores = np.empty_like(rows)
+    np.put_along_axis(scores, order, quantiles[twice_rank], axis=-1)
+    return scores.reshape(x.shape)
+
+
+def _variances(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance within chains, and the estimate of the target's that also counts between."""
+    n = x.shape[-1]
+    within = np.mean(np.var(x, axis=-1, ddof=1), axis=-1)
+    return within, within * (n - 1) / n + np.var(np.mean(x, axis=-1), axis=-1, ddof=1)
+
+
+def _variance_ratio(x: np.ndarray) -> np.ndarray:
+    within, total = _variances(x)
+    return np.sqrt(total / within)
+
+
+def _ess(x: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence: sums of pairs of autocorrelations, while positive."""
+    from scipy import fft
+
+    n, size = x.shape[-1], x.shape[-2] * x.shape[-1]
+    padded = fft.next_fast_len(2 * n, real=True)
+    spectrum = fft.rfft(x - np.mean(x, axis=-1, keepdims=True), padded)
+    autocovariance = fft.irfft(np.mean(spectrum.real**2 + spectrum.imag**2, axis=-2), padded) / n
+    within, total = _variances(x)
+    num_pairs = max((n - 1) // 2, 1)
+    rho = 1 - (within[..., None] - autocovariance[..., : 2 * num_pairs]) / total[..., None]
+    rho[..., 0] = 1
+
+    pairs = rho[..., ::2] + rho[..., 1::2]
+    counted = np.logical_and.accumulate(pairs > 0, axis=-1) & (np.arange(num_pairs) < num_pairs - 1)
+    time = 2 * np.sum(np.minimum.accumulate(pairs, axis=-1), axis=-1, where=counted) - 1
+    # The next even lag steadies the estimate for antithetic chains.
+    stop = np.sum(counted, axis=-1, keepdims=True)
+    even, pair = np.take_along_axis(rho, 2 * stop, -1), np.take_along_axis(pairs, stop, -1)
+    time += np.where((even > 0) | (pair >= 0), even, 0)[..., 0]
+    return np.where(total > 0, size / np.maximum(time, 1 / math.log10(size)), size)
