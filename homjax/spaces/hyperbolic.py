@@ -157,8 +157,9 @@ class DeSitter(_Hyperboloid):
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
         w = W - Q * inner(_lower(Q), W)
         cos, sinc, versinc = ratios(inner(_lower(w), w), any_sign=True)
-        turned = P - inner(w, P) * _lower(sinc * Q + versinc * w)
-        return _within_reach(cos * Q + sinc * w), turned
+        moved = cos * Q + sinc * w
+        turn = inner(Q, P) * (moved - Q) - inner(w, P) * (sinc * Q + versinc * w)
+        return _within_reach(moved), P + _lower(turn)
 
     def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
         return self.horizontal(Q, gradient)
