@@ -1,0 +1,143 @@
+"""A flat picture of a two-dimensional space, and the draws and densities on it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from homjax.extras import require
+from homjax.plot.inputs import Axes, as_axes
+
+INK, GRID = "#22303c", "#8b97a3"
+COLORS = ("#d55e00", "#009e73", "#0072b2")
+BEHIND = 0.2  # What is left of the opacity of anything on the far side.
+_SHADES = ("#ffffff", "#dcebf3", "#a9d2e3", "#6fb3d2", "#3f8fc0")
+_PIXELS = 400
+
+
+class Chart(abc.ABC):
+    """A map from a space to the plane. Charts that draw alike are equal."""
+
+    size = (4.5, 4.5)
+    corner = (1.0, 1.0)  # The chart lies between −corner and corner.
+
+    @abc.abstractmethod
+    def accept(self, name: str, points: Any) -> np.ndarray:
+        """`points` as an array, if they are on the space."""
+
+    @abc.abstractmethod
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """Where points are drawn."""
+
+    def invert(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points that are drawn at (x, y), and whether any is."""
+        raise NotImplementedError
+
+    def in_front(self, points: np.ndarray) -> np.ndarray:
+        """Whether points face the viewer."""
+        return np.ones(points.shape[:-1], bool)
+
+    def adjacent(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Whether the short way from a to b stays clear of the chart's seams."""
+        return np.ones(a.shape[:-1], bool)
+
+    @abc.abstractmethod
+    def decorate(self, ax: Axes) -> None:
+        """Draw the outline and the grid."""
+
+    def segments(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The flattened steps of curves `(..., step, point)`, which to keep, and which face us."""
+        a, b = (end.reshape(-1, end.shape[-1]) for end in (curves[..., :-1, :], curves[..., 1:, :]))
+        ends = np.stack([self.project(a), self.project(b)], axis=1)
+        return ends, self.adjacent(a, b), self.in_front(a) & self.in_front(b)
+
+    def draw_grid(self, ax: Axes, curves: np.ndarray) -> None:
+        """Faint lines along the near side of `curves`."""
+        for curve in curves:
+            xy = np.where(self.in_front(curve)[:, None], self.project(curve), np.nan)
+            ax.plot(*xy.T, color=GRID, linewidth=0.4, alpha=0.6, zorder=1)
+
+    def draw_rim(self, ax: Axes) -> None:
+        """The ellipse that bounds the chart, in place of the axes' own frame."""
+        angle = np.linspace(0, 2 * np.pi, 361)
+        x, y = self.corner
+        ax.plot(x * np.cos(angle), y * np.sin(angle), color=INK, linewidth=0.9, zorder=1)
+        ax.set(xlim=(-1.02 * x, 1.02 * x), ylim=(-1.02 * y, 1.02 * y))
+        ax.set_axis_off()
+
+
+def chart_of(ax: Any) -> Chart | None:
+    """The chart that `ax` shows, if it has one and has not been cleared since."""
+    lines = getattr(ax, "lines", ())
+    return next((line.homjax_chart for line in lines if hasattr(line, "homjax_chart")), None)
+
+
+def show(
+    chart: Chart,
+    points: Any,
+    logdensity: Callable[[Any], Any] | None,
+    ax: Axes | None,
+    style: dict[str, Any],
+) -> Axes:
+    """Draw the chart unless `ax` has it already, and then the density and the points."""
+    points = None if points is None else chart.accept("points", points)
+    density = None if logdensity is None else _density(chart, logdensity)
+    ax = as_axes(ax, chart.size)
+    if chart_of(ax) is None:
+        ax.set_aspect("equal")
+        chart.decorate(ax)
+        # Kept on an artist, so that clearing the axes forgets it.
+        vars(ax.lines[-1]).update(homjax_chart=chart)
+    elif chart_of(ax) != chart:
+        raise ValueError(f"ax already shows {chart_of(ax)}, not {chart}. Pass other axes.")
+    if density is not None:
+        _shade(chart, ax, density)
+    if points is not None:
+        scatter(chart, ax, points, style)
+    return ax
+
+
+def scatter(chart: Chart, ax: Axes, points: np.ndarray, style: dict[str, Any]) -> None:
+    """Dots that shrink as they grow in number, and fade on the far side."""
+    batch, points = points.shape[:-1], points.reshape(-1, points.shape[-1])
+    aliases = require("matplotlib.collections", "plot").PathCollection
+    style = require("matplotlib.cbook", "plot").normalize_kwargs(style, aliases)
+    for name in {"c", "s"} & style.keys():
+        if batch and np.shape(style[name])[: len(batch)] == batch:
+            style[name] = np.reshape(
+                style[name], (len(points), *np.shape(style[name])[len(batch) :])
+            )
+    defaults = {"s": np.clip(200 / np.sqrt(len(points)), 1, 30), "linewidth": 0, "zorder": 3}
+    if not {"c", "color", "facecolor"} & style.keys():
+        defaults["color"] = INK
+    alpha = style.pop("alpha", 1.0 if len(points) < 500 else 0.6)
+    if not (front := chart.in_front(points)).all():
+        alpha = alpha * np.where(front, 1, BEHIND)
+    ax.scatter(*chart.project(points).T, alpha=alpha, **(defaults | style))
+
+
+def _density(chart: Chart, logdensity: Callable[[Any], Any]) -> np.ndarray:
+    """The density at each pixel, as a fraction of its peak; NaN off the space."""
+    if not callable(logdensity):
+        raise TypeError(f"logdensity must be a function of a point, not {logdensity!r}.")
+    x, y = (half * ((2 * np.arange(_PIXELS) + 1) / _PIXELS - 1) for half in chart.corner)
+    points, inside = chart.invert(*np.meshgrid(x, y))
+    values = np.asarray(jax.lax.map(logdensity, points[inside], batch_size=4096))
+    if values.ndim != 1 or values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"logdensity returns {values.dtype}{list(values.shape[1:])}. Return one real number."
+        )
+    if not (finite := np.isfinite(values)).any():
+        raise ValueError("logdensity is finite nowhere in view. Check it at a point of the space.")
+    image = np.full(inside.shape, np.nan)
+    image[inside] = np.exp(np.minimum(values - values[finite].max(), 0))
+    return image
+
+
+def _shade(chart: Chart, ax: Axes, density: np.ndarray) -> None:
+    colors = require("matplotlib.colors", "plot").LinearSegmentedColormap.from_list("", _SHADES)
+    (x, y), limits = chart.corner, {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    ax.imshow(density, colors, vmin=0, vmax=1, origin="lower", extent=(-x, x, -y, y), zorder=0)
+    ax.set(**limits)
