@@ -1,0 +1,1 @@
+"""Differentiable quantities built on chains: expectations and normalising constants."""

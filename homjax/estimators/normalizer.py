@@ -1,0 +1,140 @@
+"""`log_normalizer`: the logarithm of a density's integral, with its derivatives."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.arguments import between, count, is_traced, prng_key
+from homjax.dynamics.hamiltonian import LogDensity
+from homjax.estimators.reference import accept_reference
+from homjax.estimators.reweighting import log_ratios, nan_unless
+from homjax.estimators.tempering import NUM_ISLANDS, Cloud, Path, layout, temper
+from homjax.kernels.algorithms import sampleable
+from homjax.sampling.lane import GENERATOR
+from homjax.sampling.traced import Traced, trace_logdensity
+from homjax.sampling.warnings import SamplingWarning
+from homjax.spaces.base import Point, Space
+
+# Beyond this a few islands hold most of the weight, and their spread understates the error.
+_DOUBTFUL_ERROR = 0.25
+
+
+class Normalizer(NamedTuple):
+    """What `log_normalizer` returns with `details=True`.
+
+    Attributes:
+        value: The estimate of log Z.
+        standard_error: Its standard error, from 32 independent groups of particles.
+        particles: Points, with a leading axis.
+        weights: Their weights, which sum to 1. They carry the derivatives, so a weighted mean over
+            the particles has the same consistent gradient as `expectation`.
+        num_temperatures: How many temperatures it took.
+    """
+
+    value: Array
+    standard_error: Array
+    particles: Point
+    weights: Array
+    num_temperatures: Array
+
+
+def log_normalizer(
+    key: Array,
+    logdensity: LogDensity,
+    space: Any,
+    *,
+    reference: tuple[Callable[[Array], Point], LogDensity] | None = None,
+    num_particles: int = 4096,
+    spacing: float = 0.03,
+    max_temperatures: int = 10_000,
+    details: bool = False,
+) -> Any:
+    """Estimate log Z = log ∫ exp(logdensity), by sequential Monte Carlo with adaptive tempering.
+
+    On a compact space the measure has total mass 1. The estimate of Z is unbiased. Derivatives of
+    any order reach whatever `logdensity` closes over; the first is E[∂logdensity/∂θ], so the set on
+    which the density is zero must not depend on θ.
+
+    A run that fails is an error, and under `jax.jit` and `jax.vmap` NaN, in the derivatives too.
+
+    Args:
+        key: A JAX random key.
+        logdensity: The log density, as for `sample`. It may be -inf on part of the space.
+        space: A space, or a pytree of spaces.
+        reference: The law to start from, as a pair of functions: `draw(key)` gives one point, and
+            `logdensity(x)` is its normalised log density with respect to the space's measure. It
+            must be positive wherever the target is. By default the uniform law, if there is one.
+        num_particles: How many particles, rounded up to a multiple of 32.
+        spacing: The standard deviation of the change in log weight from one temperature to the
+            next. The cost goes as num_particles / spacing, and the variance as its inverse.
+        max_temperatures: When to give up.
+        details: Whether to return a `Normalizer`, with a standard error and weighted particles.
+    """
+    key, space = prng_key(key), sampleable(space)
+    shape = layout(count("num_particles", num_particles, 2 * NUM_ISLANDS))
+    between("spacing", spacing, 0, math.inf)
+    max_temperatures = count("max_temperatures", max_temperatures)
+    target = trace_logdensity(logdensity, space)
+    start_key, key = jax.random.split(key)
+    points, start = accept_reference(reference, space, start_key, math.prod(shape))
+
+    frozen = jax.lax.stop_gradient((Path(target, start), points, spacing))
+    cloud = _temper(space, shape, key, *frozen, max_temperatures)
+    result = _estimate(space, target, cloud)
+    if not is_traced(cloud):
+        _check(cloud, jax.lax.stop_gradient(result.standard_error), max_temperatures)
+    return result if details else result.value
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _temper(
+    space: Space, shape: tuple[int, int], key: Array, path: Path, points: Point, *limits: Array
+) -> Cloud:
+    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=GENERATOR)
+    return temper(key, path, space, points, shape, *limits)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _estimate(space: Space, target: Traced, cloud: Cloud) -> Normalizer:
+    log_weights = cloud.log_weights.ravel()
+    ok = (cloud.beta == 1) & jnp.isfinite(jax.nn.logsumexp(log_weights))
+    # A particle of no weight may lie where the density has no derivative, so it is moved.
+    source = jnp.where(log_weights > -jnp.inf, jnp.arange(log_weights.size), log_weights.argmax())
+    particles = jax.vmap(space.point)(jax.tree.map(lambda leaf: leaf[source], cloud.Q))
+
+    shares = jnp.sum(jax.nn.softmax(log_weights).reshape(NUM_ISLANDS, -1), axis=1)
+    error = jnp.std(shares, ddof=1) * math.sqrt(NUM_ISLANDS)
+    log_weights += log_ratios(nan_unless(ok, target), particles)
+    value = cloud.log_scale + jax.nn.logsumexp(log_weights) - math.log(log_weights.size)
+    weights = jax.nn.softmax(log_weights)
+    return nan_unless(ok, Normalizer(value, error, particles, weights, cloud.num_temperatures))
+
+
+def _check(cloud: Cloud, standard_error: Array, max_temperatures: int) -> None:
+    beta = float(cloud.beta)
+    if math.isnan(beta) or not jnp.isfinite(jax.nn.logsumexp(cloud.log_weights)):
+        raise ValueError(
+            "logdensity is -inf or NaN at nearly every particle, or +inf at one. Check it on one "
+            "point. If its support is small, pass a `reference` that is concentrated there."
+        )
+    if beta < 1:
+        cure = "Raise `max_temperatures` or `spacing`, or pass a `reference` nearer the target."
+        if cloud.num_temperatures < max_temperatures:
+            cure = "It stalled there: pass a `reference` that is at least as wide as the target."
+        raise RuntimeError(
+            f"Tempering reached only β = {beta!r} of 1 after {cloud.num_temperatures} "
+            f"temperatures. {cure} Check too that exp(logdensity) has a finite integral."
+        )
+    if standard_error > _DOUBTFUL_ERROR:
+        warnings.warn(
+            f"log_normalizer has a standard error of {standard_error:.2f} or more, as a few "
+            "particles hold most of the weight. Raise `num_particles` or lower `spacing`.",
+            SamplingWarning,
+            stacklevel=3,
+        )

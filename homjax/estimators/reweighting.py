@@ -1,0 +1,71 @@
+"""Derivatives of averages over points that are held fixed.
+
+Points drawn at parameters θ₀ serve any nearby θ with importance weights p_θ/p_θ₀. At θ₀ those are
+all 1, but their derivatives, of every order, are the ones that the draws themselves lack.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.sampling.traced import Traced
+from homjax.spaces.base import Point
+
+# Reverse mode recomputes this many points at a time, and stores no intermediates for the others.
+_BATCH = 512
+
+
+def log_ratios(logdensity: Traced, points: Point) -> Array:
+    """log p_θ − log p_θ₀ at each point: zeros, with the derivatives of `logdensity`."""
+    values = jax.lax.map(jax.checkpoint(jax.vmap(logdensity)), _in_batches(points, "edge"))
+    values = values.ravel()[: len(jax.tree.leaves(points)[0])].astype(float)
+    return values - jax.lax.stop_gradient(values)
+
+
+def average(f: Traced, points: Point, weights: Array) -> Any:
+    """Σ weights × f(points), for weights that sum to 1."""
+
+    def as_origin(value: Array) -> Array:
+        value = value.astype(jnp.promote_types(value.dtype, weights.dtype))
+        return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value), value, 0))
+
+    # The weights' derivatives sum to 0 only up to rounding, which a large mean would magnify.
+    origin = jax.tree.map(as_origin, f(jax.tree.map(lambda leaf: leaf[0], points)))
+
+    @jax.checkpoint
+    def batch_sum(points: Point, weights: Array) -> Any:
+        def terms(x: Point, weight: Array) -> Any:
+            return jax.tree.map(lambda value, origin: weight * (value - origin), f(x), origin)
+
+        return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), jax.vmap(terms)(points, weights))
+
+    total, _ = jax.lax.scan(
+        lambda total, batch: (jax.tree.map(jnp.add, total, batch_sum(*batch)), None),
+        jax.tree.map(jnp.zeros_like, origin),
+        (_in_batches(points, "edge"), _in_batches(weights, "constant")),
+    )
+    return jax.tree.map(jnp.add, origin, total)
+
+
+def nan_unless(ok: Array, tree: Any) -> Any:
+    """`tree`, or NaN in its floats. It is a product, since `where` would zero the derivative."""
+
+    def spoil(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
+
+    return jax.tree.map(spoil, tree)
+
+
+def _in_batches(tree: Any, padding: str) -> Any:
+    def split(leaf: Array) -> Array:
+        batches = math.ceil(len(leaf) / _BATCH)
+        widths = [(0, -len(leaf) % batches)] + [(0, 0)] * (leaf.ndim - 1)
+        leaf = jnp.pad(leaf, widths, mode=padding)
+        return leaf.reshape(batches, len(leaf) // batches, *leaf.shape[1:])
+
+    return jax.tree.map(split, tree)

@@ -1,0 +1,141 @@
+"""Sequential Monte Carlo along the densities reference^(1 − β) × target^β, from β = 0 to 1.
+
+Particles live on *islands* that never exchange any. The first few islands are *scouts*: they alone
+choose the temperatures and tune the moves, and they are left out of the result. Given the scouts,
+the other islands are independent runs of a fixed algorithm. So each estimates Z without bias, and
+their spread gives a standard error that needs no assumption about mixing.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.estimators.moves import Tuning, first_tuning, move, reshape, retime
+from homjax.kernels.transition import select
+from homjax.sampling.traced import Traced
+from homjax.spaces.base import Point, Position, Space
+
+NUM_ISLANDS = 32
+_SCOUTS = 256  # particles; fewer if the other islands have fewer between them
+_LEAST_ESS = 0.8  # as a share of an island, below which it is resampled
+_LARGEST_RISE = 1 / 16  # of β, lest the scouts step over a feature that none of them has met
+
+
+class Path(NamedTuple):
+    """The two ends of the path. The reference is normalised; None is the uniform law."""
+
+    target: Traced
+    reference: Traced | None
+
+    def logdensity(self, beta: Array, x: Point) -> Array:
+        start = 0 if self.reference is None else (1 - beta) * self.reference(x).astype(float)
+        return start + beta * self.target(x).astype(float)
+
+    def slope(self, x: Point) -> Array:
+        """∂logdensity/∂β. Where the target is undefined it counts as zero, as in `sample`."""
+        slope = self.target(x).astype(float) - (0 if self.reference is None else self.reference(x))
+        return jnp.where(jnp.isnan(slope), -jnp.inf, slope)
+
+
+class Cloud(NamedTuple):
+    """Weighted particles. An island's mean weight, times exp(log_scale), estimates Z at β."""
+
+    Q: Position  # (island × particle, ...)
+    log_weights: Array  # (island, particle)
+    log_scale: Array  # kept apart so that the log weights stay small, and precise in float32
+    beta: Array
+    num_temperatures: Array
+
+
+def layout(num_particles: int) -> tuple[int, int]:
+    """The number of islands, with the scouts, and of particles on each."""
+    size = math.ceil(num_particles / NUM_ISLANDS)
+    return NUM_ISLANDS + min(math.ceil(_SCOUTS / size), NUM_ISLANDS), size
+
+
+def temper(
+    key: Array,
+    path: Path,
+    space: Space,
+    points: Point,
+    shape: tuple[int, int],
+    spacing: Array,
+    max_temperatures: Array,
+) -> Cloud:
+    """Carry draws of the reference towards β = 1. Returns the cloud without its scouts."""
+    scouts = (shape[0] - NUM_ISLANDS) * shape[1]
+
+    def stage(state: tuple[Cloud, Tuning, Tuning, Array]) -> tuple[Cloud, Tuning, Tuning, Array]:
+        cloud, tuning, resting, _ = state
+        resample_key, move_key = jax.random.split(jax.random.fold_in(key, cloud.num_temperatures))
+        slopes = jax.vmap(lambda Q: path.slope(space.point(Q)))(cloud.Q)
+        heated = _resample(resample_key, _reweight(cloud, slopes, scouts, spacing))
+        moves = move(move_key, lambda x: path.logdensity(heated.beta, x), space, tuning, heated.Q)
+
+        chosen = _systematic(0.5, heated.log_weights.ravel()[:scouts], _SCOUTS)
+        seen = jax.tree.map(lambda leaf: leaf[chosen], moves)
+        # Two tunings take turns, and only one may fix its frame: a fixed frame suits a narrow
+        # ridge, but cannot move the particles that are a quarter turn from its reference.
+        following = reshape(space, resting, seen, may_fix=cloud.num_temperatures % 2 == 0)
+        going = (cloud.beta < heated.beta) & (heated.beta < 1)
+        going &= heated.num_temperatures < max_temperatures
+        return heated._replace(Q=moves.after.Q), following, retime(space, tuning, seen.info), going
+
+    Q, zero = jax.vmap(space.lift)(points), jnp.zeros(())
+    cloud, tuning = Cloud(Q, jnp.zeros(shape), zero, zero, jnp.int32(0)), first_tuning(space, Q)
+    cloud = jax.lax.while_loop(lambda state: state[-1], stage, (cloud, tuning, tuning, True))[0]
+    return cloud._replace(
+        Q=jax.tree.map(lambda leaf: leaf[scouts:], cloud.Q),
+        log_weights=cloud.log_weights[-NUM_ISLANDS:],
+    )
+
+
+def _reweight(cloud: Cloud, slopes: Array, scouts: int, spacing: Array) -> Cloud:
+    """Raise β so far that the scouts' log weights change with standard deviation `spacing`."""
+    log_weights = jnp.where(slopes == -jnp.inf, -jnp.inf, cloud.log_weights.ravel())
+    weights = jax.nn.softmax(log_weights[:scouts])
+    seen = jnp.where(weights == 0, 0, slopes[:scouts])
+    mean = jnp.sum(weights * seen)
+    deviations = jnp.sqrt(weights) * jnp.abs(seen - mean)
+    unit = jnp.maximum(jnp.max(deviations), 1)  # Their squares may overflow.
+    rise = spacing / unit / jnp.linalg.norm(deviations / unit)
+    beta = jnp.minimum(cloud.beta + jnp.minimum(rise, _LARGEST_RISE), 1)
+    rise = beta - cloud.beta
+    log_weights += jnp.where(log_weights == -jnp.inf, 0, rise * (slopes - mean))
+    return Cloud(
+        cloud.Q,
+        log_weights.reshape(cloud.log_weights.shape),
+        cloud.log_scale + rise * mean,
+        beta,
+        cloud.num_temperatures + 1,
+    )
+
+
+def _resample(key: Array, cloud: Cloud) -> Cloud:
+    """Resample each island whose weights have grown uneven. It keeps its total weight."""
+    islands, size = cloud.log_weights.shape
+    due = 1 / jnp.sum(jax.nn.softmax(cloud.log_weights) ** 2, axis=1) < _LEAST_ESS * size
+
+    def island(offset: Array, log_weights: Array, due: Array) -> tuple[Array, Array]:
+        level = jnp.full(size, jax.nn.logsumexp(log_weights) - math.log(size))
+        resampled = _systematic(offset, log_weights, size), level
+        return select(due, resampled, (jnp.arange(size, dtype=jnp.int32), log_weights))
+
+    def resampled() -> Cloud:
+        offsets = jax.random.uniform(key, (islands,))
+        parents, log_weights = jax.vmap(island)(offsets, cloud.log_weights, due)
+        parents = (parents + size * jnp.arange(islands)[:, None]).ravel()
+        Q = jax.tree.map(lambda leaf: leaf[parents], cloud.Q)
+        return cloud._replace(Q=Q, log_weights=log_weights)
+
+    return jax.lax.cond(jnp.any(due), resampled, lambda: cloud)
+
+
+def _systematic(offset: Array | float, log_weights: Array, count: int) -> Array:
+    """`count` indices, in proportion to the weights, from one uniform number in [0, 1)."""
+    total = jnp.cumsum(jax.nn.softmax(log_weights))
+    marks = total[-1] * (jnp.arange(1, count + 1) - offset) / count
+    return jnp.minimum(jnp.searchsorted(total, marks), len(total) - 1).astype(jnp.int32)
