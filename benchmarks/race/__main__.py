@@ -32,7 +32,7 @@ def arguments() -> argparse.Namespace:
     add("--target", nargs="+", choices=TARGETS, default=list(TARGETS))
     add("--sampler", nargs="+", choices=[*SAMPLERS, "peers"], default=SAMPLERS)
     add("--seeds", type=int, default=3, help="how many (default 3)")
-    add("--cap", type=float, default=45, help="seconds a run, without compilation (default 45)")
+    add("--cap", type=float, default=30, help="seconds a run, without compilation (default 30)")
     add("--results", type=Path, default=results.PATH, help="the raw file, merged into")
     add("--set", nargs="+", type=setting, default=[], help="try other settings: shell=0.1 ...")
     add("--report", action="store_true", help="run nothing; write the tables and the plot")

@@ -67,7 +67,7 @@ class Processes:
         messages = [self._receive(pipe, COMPILE_LIMIT) for pipe in self.pipes]
         if any(isinstance(message, Capped) for message in messages):
             made = [m.args[0] if isinstance(m, Capped) else None for m in messages]
-            raise Capped(None if None in made else np.sum(made).item())
+            raise Capped(None if None in made else sum(filter(None, made)))
         laps = [lap for lap, _ in messages]
         return Lap(
             jax.tree.map(lambda *x: np.concatenate(x), *(lap.draws for lap in laps)),

@@ -44,7 +44,8 @@ def product(charts: Any) -> Chart:
 
     def place(z: Array) -> tuple[Point, Array]:
         placed = [f.place(z[end - f.size : end]) for f, end in zip(factors, ends, strict=True)]
-        return structure.unflatten([x for x, _ in placed]), sum(weight for _, weight in placed)
+        points, weights = zip(*placed, strict=True)
+        return jax.tree.unflatten(structure, points), sum(weights)
 
     frames = [i + end - f.size for f, end in zip(factors, ends, strict=True) for i in f.frames]
     return Chart(int(ends[-1]), place, tuple(frames), min(f.spread for f in factors))

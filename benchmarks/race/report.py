@@ -71,7 +71,7 @@ def headline(fields: Fields) -> str:
         theirs = f"{_number(peer.figure(RATE))} ({peer.sampler})" if peer else "–"
         rate = _figure(ours, RATE), theirs, _times(_lead(field, RATE))
         quickest = best_peer(field, COLD)
-        cold = [_number(standing and standing.figure(COLD)) for standing in (ours, quickest)]
+        cold = [_number(s.figure(COLD) if s else None) for s in (ours, quickest)]
         rows.append([target, *rate, *cold, _times(_lead(field, COLD))])
     means = [_mean_lead(fields, measure) for measure in (RATE, COLD)]
     rows.append(["Geometric mean", "", "", means[0], "", "", means[1]])

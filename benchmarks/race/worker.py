@@ -13,7 +13,9 @@ def serve(runner: Connection) -> None:
     jax.config.update("jax_enable_x64", True)
     job = runner.recv()
     events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration_secs, **_: events.append(event)
+    )
 
     def ready() -> None:
         events.clear()

@@ -1,0 +1,96 @@
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+from sklearn.datasets import load_breast_cancer
+
+from benchmarks.race import exact, references
+from benchmarks.race.reparametrisations import Reparametrisation, product, special_unitary
+from benchmarks.race.targets import TARGETS
+
+
+@cache
+def compiled(name):
+    target = TARGETS[name]()
+    chart = product(target.space(Reparametrisation()))
+    place = jax.jit(chart.place)
+    starts = chart.start(np.random.default_rng(0), 2)
+    points = [jax.tree.map(np.asarray, place(z)[0]) for z in starts]
+    return target, points, jax.jit(lambda x: (target.logdensity(x), target.functions(x)))
+
+
+def relabel_columns(point):
+    order, values = [2, 0, 1], "scales" if "scales" in point else "weights"
+    return point | {"frame": point["frame"][:, order] * [1, -1, -1], values: point[values][order]}
+
+
+def change_gauge(U):
+    q = np.random.default_rng(1).normal(size=(4, 8, 8))
+    g = np.moveaxis(np.asarray(special_unitary(q / np.linalg.norm(q, axis=0))), (0, 1), (2, 3))
+    return np.stack([g @ U[mu] @ np.roll(g, -1, mu).conj().mT for mu in range(2)])
+
+
+@pytest.mark.parametrize(
+    ("name", "symmetry"),
+    [
+        ("bingham-stiff", np.negative),
+        ("pca", relabel_columns),
+        ("network", relabel_columns),
+        ("wilson", change_gauge),
+    ],
+)
+def test_symmetries_leave_the_density_and_the_scored_functions_alone(name, symmetry):
+    _, (point, _), evaluate = compiled(name)
+    before, after = np.hstack(evaluate(point)), np.hstack(evaluate(symmetry(point)))
+    np.testing.assert_allclose(after, before, atol=1e-10)
+    assert len(before) - 1 == len(references.stored()[name]["mean"])
+
+
+def pca(_, point):
+    W, s, noise = point["frame"], point["scales"], point["noise"]
+    rows = stats.multivariate_normal(cov=(W * s**2) @ W.T + noise**2 * np.eye(30))
+    prior = stats.halfnorm(scale=5).logpdf(s).sum() + stats.halfnorm.logpdf(noise)
+    return rows.logpdf(stats.zscore(load_breast_cancer().data)).sum() + prior
+
+
+def network(target, point):
+    U, weights, c = point["frame"], point["weights"], point["intercept"]
+    pairs = np.tril_indices(77, -1)
+    edges = stats.bernoulli(special.expit(c + U @ np.diag(weights) @ U.T)[pairs])
+    prior = stats.norm(0, 16).logpdf(weights).sum() + stats.norm(0, 10).logpdf(c)
+    return edges.logpmf(target.edges[pairs]).sum() + prior
+
+
+def covariance(target, Sigma):
+    rows = stats.multivariate_t(shape=Sigma, df=4)
+    return rows.logpdf(target.data).sum() + stats.invwishart(15, np.eye(13)).logpdf(Sigma)
+
+
+@pytest.mark.parametrize("model", [pca, network, covariance])
+def test_density_is_the_stated_model(model):
+    target, (a, b), evaluate = compiled(model.__name__)
+    assert evaluate(a)[0] - evaluate(b)[0] == pytest.approx(model(target, a) - model(target, b))
+
+
+def test_exact_bingham_draws_match_kummers_function():
+    squares = (
+        exact.bingham_draws(np.random.default_rng(0), np.diag([0, 9, 9, 9]), 20_000)[:, 0] ** 2
+    )
+
+    def z(concentration):
+        mean = special.hyp1f1(1.5, 3, concentration) / special.hyp1f1(0.5, 2, concentration) / 4
+        return abs(squares.mean() - mean) / stats.sem(squares)
+
+    assert z(9) < 4 < z(9.5)
+
+
+def test_exact_pose_draws_share_out_half_a_unit_of_log_density_a_dimension():
+    target = TARGETS["pose"]()
+    draws = exact.pose_draws(np.random.default_rng(0), target, 5000)
+    logdensity = np.asarray(jax.jit(jax.vmap(target.logdensity))(draws))
+    U, _, Vt = np.linalg.svd(target.cross)
+    R = U @ np.diag([1, 1, np.linalg.det(U @ Vt)]) @ Vt
+    peak = target.logdensity({"rotation": R, "translation": target.y_mean - R @ target.x_mean})
+    assert abs(peak - logdensity.mean() - 6 / 2) < 4 * stats.sem(logdensity)
