@@ -1,69 +1,216 @@
 """A whole run as short calls from Python, between which it can be watched, saved and stopped."""
 
+import contextlib
+import hashlib
+import math
 import time
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from homjax.sampling.engine import Engine, Groups
-from homjax.sampling.lane import Stretch
+from homjax.sampling.assembly import assemble
+from homjax.sampling.call import Call
+from homjax.sampling.checkpoint import Checkpoint, Leg, Snapshot
+from homjax.sampling.devices import Team
+from homjax.sampling.engine import Engine
+from homjax.sampling.interrupts import Interrupts
+from homjax.sampling.lane import STATS, Stretch
 from homjax.sampling.plan import Outcome, Plan
+from homjax.sampling.progress import Bar
+from homjax.sampling.result import Result
 from homjax.sampling.start import explain
 
 _SECONDS_A_CALL = 0.5
+_SECONDS_A_LOOK = 0.1  # The state is read no more often, so a short run pays nothing for it.
 
 
-class _Pace:
-    """Sizes calls to last about `_SECONDS_A_CALL`. Where a run is cut changes no draw."""
+def run_on_host(
+    call: Call, devices: Sequence[Any], bar: Bar | None, path: Path | None, interrupts: Interrupts
+) -> Result:
+    """The result of a call, in NumPy arrays."""
+    team, checkpoint = Team(devices), None
+    with contextlib.ExitStack() as stack:
+        if path is not None:
+            checkpoint = Checkpoint(path, call, team.leads)
+            stack.callback(checkpoint.close)
+            with team.together():
+                call = checkpoint.open()
+            _check_team(team, path, devices, call.method.num_lanes)
+        if bar:
+            stack.callback(bar.close)
+        run = _Run(call, devices, team, bar if team.leads else None, checkpoint, interrupts)
+        interrupts.rescue, interrupts.patient = run.finished, not team.alone
+        try:
+            return run.finish()
+        except KeyboardInterrupt:
+            if checkpoint and run.snapshot:
+                with contextlib.suppress(OSError):  # The draws still go out with the interrupt.
+                    checkpoint.save(run.snapshot, run.result(run.snapshot))
+            raise
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.iterations = engine, 16
 
-    def advance(self, groups: Groups, stretch: Stretch) -> tuple[Groups, Any]:
+def _check_team(team: Team, path: Path, devices: Sequence[Any], num_lanes: int) -> None:
+    if not team.agree(num_lanes.to_bytes(4)) or not (team.alone or num_lanes == len(devices)):
+        raise ValueError(
+            f"checkpoint {path} was written on another number of devices than {len(devices)}, or "
+            "not every process sees it. Resume on as many devices as before, or in one process."
+        )
+
+
+class _Run:
+    """The state of a run. Where it is cut into calls changes no draw."""
+
+    def __init__(
+        self,
+        call: Call,
+        devices: Sequence[Any],
+        team: Team,
+        bar: Bar | None,
+        checkpoint: Checkpoint | None,
+        interrupts: Interrupts,
+    ) -> None:
+        method, self.plan, model, key, init = self.call = call
+        self.team, self.bar, self.checkpoint, self.interrupts = team, bar, checkpoint, interrupts
+        self.engine = Engine(method, model, devices, key, init)
+        self.groups, failure = self.engine.start()
+        if failure:
+            raise ValueError(explain(failure, method.space, init is not None))
+        kept = method.space.template if model.keep is None else model.keep.code.output
+        stats = jax.ShapeDtypeStruct((len(STATS),), jax.dtypes.canonicalize_dtype(float))
+        self.buffers = jax.tree.map(lambda like: _room_for(like, self.plan), (kept, stats))
+        zeros = np.zeros((method.num_lanes, method.lane_chains), np.int32)
+        self.warmup = {"gradients": zeros, "divergences": zeros}
+        self.iteration = 0
+        self.pace = 16.0  # iterations a call
+        self.unseen = 0.0  # seconds of work since the last look
+        self.snapshot: Snapshot | None = None  # It survives a call, which uses up `groups`.
+
+    def finish(self) -> Result:
+        for leg in self._legs():
+            if leg.start:
+                self._restore(leg.start)
+            self._warm_up()
+            self._draw(leg.stop)
+        return self.result(self._look(save=True))
+
+    def result(self, snapshot: Snapshot) -> Result:
+        """The run up to a snapshot."""
+        done = self._draws_by(snapshot.iteration)
+        kept, stats = jax.tree.map(lambda buffer: buffer[:, :done], self.buffers)
+        outcome = Outcome(kept, stats, snapshot.lanes, snapshot.warmup["gradients"], np.int32(0))
+        return assemble(self.call.method, self.plan, outcome, self.call.model.keep is not None)
+
+    def finished(self) -> Result | None:
+        """What a run that was stopped has to show."""
+        if self.snapshot is None or not self._draws_by(self.snapshot.iteration):
+            return None
+        return jax.device_put(self.result(self.snapshot), may_alias=True)
+
+    def _draws_by(self, iteration: int) -> int:
+        return max(0, iteration - self.plan.num_warmup) // self.plan.thin
+
+    def _legs(self) -> list[Leg]:
+        if self.checkpoint is None:
+            return [Leg(None, self.plan.num_samples)]
+        first = self.engine.to_host(self.groups)
+        with self.team.together():
+            legs = self.checkpoint.resume(first, self.buffers)
+        route = [(leg.start and leg.start.iteration, leg.stop) for leg in legs]
+        if not self.team.agree(hashlib.sha256(repr(route).encode()).digest()):
+            raise ValueError(
+                "The processes see different files in checkpoint. Pass a directory that all share."
+            )
+        if legs[0].start is None:
+            self._look(save=True)
+        return legs
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        lanes = snapshot.lanes
+        if snapshot.iteration >= self.plan.num_warmup:
+            unused = self.engine.to_host([group.history for group in self.groups])
+            lanes = lanes._replace(history=unused)
+        # A copy, since a CPU may adopt an array and then reuse its memory.
+        self.groups = self.engine.from_host(jax.tree.map(np.array, lanes))
+        self.iteration, self.warmup, self.snapshot = snapshot.iteration, snapshot.warmup, snapshot
+        self.pace = 1.0
+
+    def _warm_up(self) -> None:
+        allowed = None
+        for window in self.plan.windows:
+            # A window that allows longer trajectories may be slower by as much.
+            self.pace *= (allowed or window.max_steps) / window.max_steps
+            allowed = window.max_steps
+            while self.iteration < window.stop:
+                iterations = min(math.ceil(self.pace), window.stop - self.iteration)
+                _, seconds = self._advance(self.plan.warming(window, self.iteration, iterations))
+                if self.iteration == window.stop:
+                    self.groups = self.engine.pool(self.groups, window.stop, window.last)
+                ended = self.iteration == self.plan.num_warmup
+                if ended:
+                    self.warmup = self._counts()
+                self._attend(iterations, seconds, save=ended and self.checkpoint is not None)
+
+    def _draw(self, stop: int) -> None:
+        plan = self.plan
+        while (done := self._draws_by(self.iteration)) < stop:
+            draws = min(math.ceil(self.pace / plan.thin), self.call.method.capacity, stop - done)
+            output, seconds = self._advance(plan.drawing(done, draws))
+            chunk = jax.tree.leaves(self.engine.collect(output, draws))
+            for buffer, leaf in zip(jax.tree.leaves(self.buffers), chunk, strict=True):
+                buffer[:, done : done + draws] = leaf[: plan.num_chains]
+            self._attend(draws * plan.thin, seconds)
+
+    def _advance(self, stretch: Stretch) -> tuple[Any, float]:
         began = time.perf_counter()
-        results = self.engine.advance(groups, stretch)
-        # Processes must make the same calls, and their clocks differ.
-        if jax.process_count() == 1:
-            rate = stretch.draws * stretch.thin / (time.perf_counter() - began)
-            self.iterations = max(1, int(_SECONDS_A_CALL * rate))
-        return results
+        self.groups, output = self.engine.advance(self.groups, stretch)
+        self.iteration += stretch.draws * stretch.thin
+        return output, time.perf_counter() - began
+
+    def _attend(self, iterations: int, seconds: float, save: bool = False) -> None:
+        """Between two calls: size the next, and show, save or stop if it is time."""
+        save = save or (self.checkpoint is not None and self.checkpoint.due())
+        seconds, saves, stops = self.team.largest(seconds, save, self.interrupts.pressed)
+        self.pace = _SECONDS_A_CALL * iterations / max(seconds, 1e-6)
+        self.unseen += seconds
+        drawing = self.iteration > self.plan.num_warmup
+        if saves or stops or (drawing and self.unseen >= _SECONDS_A_LOOK):
+            self._look(bool(saves))
+        elif self.unseen >= _SECONDS_A_LOOK and (self.bar or not self.team.alone):
+            self._show(self._counts()["divergences"])
+        if stops:
+            raise KeyboardInterrupt
+
+    def _counts(self) -> dict[str, np.ndarray]:
+        return self.engine.to_host([{n: getattr(g, n) for n in self.warmup} for g in self.groups])
+
+    def _look(self, save: bool) -> Snapshot:
+        if self.iteration < self.plan.num_warmup:
+            lanes = self.engine.to_host(self.groups)
+            self.warmup = {name: getattr(lanes, name) for name in self.warmup}
+        else:
+            lanes = self.engine.to_host([group._replace(history=()) for group in self.groups])
+        self.snapshot = snapshot = Snapshot(self.iteration, lanes, self.warmup)
+        if save and self.checkpoint:
+            with self.team.together():
+                self.checkpoint.save(snapshot, self.result(snapshot))
+        self._show(lanes.divergences)
+        return snapshot
+
+    def _show(self, divergences: np.ndarray) -> None:
+        if self.bar:
+            if self.iteration > self.plan.num_warmup:
+                divergences = divergences - self.warmup["divergences"]
+            self.bar.show(self.iteration, divergences.ravel()[: self.plan.num_chains].sum())
+        self.unseen = 0.0
 
 
-def run_on_host(engine: Engine, plan: Plan, init_given: bool) -> Outcome:
-    method, pace = engine.method, _Pace(engine)
-    groups, failure = engine.start()
-    if failure:
-        raise ValueError(explain(failure, method.space, init_given))
-
-    for window in plan.windows:
-        first = window.start
-        while first < window.stop:
-            iterations = min(pace.iterations, window.stop - first)
-            groups, _ = pace.advance(groups, plan.warming(window, first, iterations))
-            first += iterations
-        groups = engine.pool(groups, window.stop, window.last)
-    warmup_gradients = engine.to_host([group.gradients for group in groups])
-
-    buffers, done = None, 0
-    while done < plan.num_samples:
-        draws = min(max(1, pace.iterations // plan.thin), method.capacity, plan.num_samples - done)
-        groups, output = pace.advance(groups, plan.drawing(done, draws))
-        chunk = engine.collect(output, draws)
-        if buffers is None:
-            buffers = jax.tree.map(lambda leaf: _room_for(leaf, plan), chunk)
-        for buffer, leaf in zip(jax.tree.leaves(buffers), jax.tree.leaves(chunk), strict=True):
-            buffer[:, done : done + draws] = leaf[: plan.num_chains]
-        done += draws
-
-    lanes = engine.to_host([group._replace(history=()) for group in groups])
-    return Outcome(*buffers, lanes, warmup_gradients, np.int32(0))
-
-
-def _room_for(chunk: np.ndarray, plan: Plan) -> np.ndarray:
+def _room_for(like: jax.ShapeDtypeStruct, plan: Plan) -> np.ndarray:
     """An array for all draws, aligned so that JAX can adopt it on a CPU without a copy."""
-    shape = (plan.num_chains, plan.num_samples, *chunk.shape[2:])
-    size = int(np.prod(shape)) * chunk.itemsize
+    shape = (plan.num_chains, plan.num_samples, *like.shape)
+    size = math.prod(shape) * like.dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     offset = -raw.ctypes.data % 64
-    return raw[offset : offset + size].view(chunk.dtype).reshape(shape)
+    return raw[offset : offset + size].view(like.dtype).reshape(shape)

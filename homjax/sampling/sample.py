@@ -1,14 +1,11 @@
 """`sample`: from a log density to draws, with nothing to tune."""
 
-import dataclasses
-import functools
 import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from homjax.adaptation.defaults import default_acceptance, default_integrator
@@ -18,13 +15,15 @@ from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.integrators import Integrator, as_integrator
 from homjax.kernels.algorithms import sampleable
 from homjax.sampling import layout
-from homjax.sampling.assembly import assemble
-from homjax.sampling.engine import Engine, mesh_for
+from homjax.sampling.archive import as_path
+from homjax.sampling.call import Call
+from homjax.sampling.devices import accept_devices, place
 from homjax.sampling.host_loop import run_on_host
 from homjax.sampling.initial import accept_init
+from homjax.sampling.interrupts import Interrupts
 from homjax.sampling.lane import Method, Model
-from homjax.sampling.no_gradient import forbid_gradient
 from homjax.sampling.plan import Plan
+from homjax.sampling.progress import bar_for
 from homjax.sampling.result import Result
 from homjax.sampling.traced import trace, trace_logdensity
 from homjax.sampling.traced_loop import run_traced
@@ -56,7 +55,8 @@ def sample(
 
     It runs under `jax.jit` and `jax.vmap`. Values cannot be checked there, so a run that fails has
     NaN draws and a false `result.ok`. Elsewhere a failure is an error, and a doubt is a
-    `SamplingWarning`. For gradients, use `expectation`.
+    `SamplingWarning`. For gradients, use `expectation`. After Ctrl-C, the `KeyboardInterrupt` has
+    the finished draws as its `result`, which is None if there are none.
 
     Args:
         key: A JAX random key, in either style.
@@ -69,7 +69,8 @@ def sample(
         init: One point, one point a chain, or an earlier result's `state`. Random by default.
         thin: Transitions for each draw that is kept.
         keep: A function of a point, whose value is stored in its place.
-        progress: Whether to show a bar. By default, in a terminal or notebook if tqdm is there.
+        progress: Whether to show a bar. By default, in a terminal or notebook if tqdm is there,
+            unless the run is over at once or under a transformation.
         checkpoint: A directory to save to as the run goes. The same call resumes from it.
         kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`.
         integrator: The schedule of one step. By default it is picked by the dimension.
@@ -93,62 +94,37 @@ def sample(
     integrator = default_integrator(space) if integrator is None else as_integrator(integrator)
     if target_acceptance is None:
         target_acceptance = default_acceptance(integrator)
-    model = Model(
-        trace_logdensity(logdensity, space),
-        None if keep is None else trace(keep, space, "keep"),
-        between("target_acceptance", target_acceptance, 0, 1),
-    )
-    init = accept_init(init, space, structure, plan.num_chains)
+    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
 
-    # Inside jit, even a call with no traced argument is being traced.
-    traced = is_traced(key, model, init, jax.device_put(0))
-    devices = _devices(devices, traced)
-    kept = space.template if model.keep is None else model.keep.code.output
-    layout.check_memory(kept, plan.num_chains, plan.num_samples, devices)
-    num_lanes, lane_chains = layout.deal(plan.num_chains, devices, model.logdensity, space)
-    capacity = layout.capacity(kept, lane_chains)
-    method = Method(
-        space, kernel, integrator, structure, plan.max_steps, num_lanes, lane_chains, capacity
-    )
-
-    if traced:
-        method = dataclasses.replace(method, capacity=min(capacity, plan.num_samples))
-        frozen = jax.lax.stop_gradient((model, init))
-        result = _sample_traced(method, plan, mesh_for(method, devices), key, *frozen)
-        draws, stats = forbid_gradient((result.draws, result.stats), (model, init))
-        return dataclasses.replace(result, draws=draws, stats=stats)
-
-    outcome = run_on_host(Engine(method, model, devices, key, init), plan, init is not None)
-    result = assemble(method, plan, outcome, keep is not None)
-    for problem in result.warnings:
-        warnings.warn(problem, SamplingWarning, stacklevel=2)
-    return jax.device_put(result, may_alias=True)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _sample_traced(
-    method: Method, plan: Plan, mesh: Any, key: Array, model: Model, init: Any
-) -> Result:
-    outcome = run_traced(method, plan, mesh, model, key, init)
-    result = assemble(method, plan, outcome, model.keep is not None)
-
-    def spoil(leaf: Array) -> Array:
-        return (
-            jnp.where(result.ok, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+    with Interrupts() as interrupts:
+        model = Model(
+            trace_logdensity(logdensity, space),
+            None if keep is None else trace(keep, space, "keep"),
+            between("target_acceptance", target_acceptance, 0, 1),
         )
+        init = accept_init(init, space, structure, plan.num_chains)
 
-    draws, lp = jax.tree.map(spoil, (result.draws, result.stats["lp"]))
-    stats = result.stats | {"lp": lp, "diverging": result.stats["diverging"] | ~result.ok}
-    return dataclasses.replace(result, draws=draws, stats=stats)
+        # Inside jit, even a call with no traced argument is being traced.
+        traced = is_traced(key, model, init, jax.device_put(0))
+        chosen = accept_devices(devices, traced)
+        kept = space.template if model.keep is None else model.keep.code.output
+        layout.check_memory(kept, plan.num_chains, plan.num_samples, chosen)
+        num_lanes, lane_chains = layout.deal(plan.num_chains, chosen, model.logdensity, space)
+        capacity = layout.capacity(kept, lane_chains)
+        method = Method(
+            space, kernel, integrator, structure, plan.max_steps, num_lanes, lane_chains, capacity
+        )
+        call, bar = Call(method, plan, model, key, init), bar_for(progress, plan, traced)
 
+        if traced:
+            if path is not None:
+                raise TypeError(
+                    "checkpoint needs Python between the steps of a run, so it cannot be used "
+                    "under jax.jit, jax.vmap or jax.grad. Call sample directly: it compiles itself."
+                )
+            return run_traced(call, None if devices is None else chosen, bar is not None)
 
-def _devices(devices: Sequence[Any] | None, traced: bool) -> tuple[Any, ...]:
-    if devices is None:
-        return tuple(jax.local_devices()[:1] if traced else jax.devices())
-    if (
-        not isinstance(devices, Sequence)
-        or not devices
-        or not all(isinstance(device, jax.Device) for device in devices)
-    ):
-        raise TypeError(f"devices must list JAX devices, not {devices!r}. Pass jax.devices()[:2].")
-    return tuple(devices)
+        result = run_on_host(call, chosen, bar, path, interrupts)
+        for problem in result.warnings:
+            warnings.warn(problem, SamplingWarning, stacklevel=2)
+        return place(result, chosen[:num_lanes])

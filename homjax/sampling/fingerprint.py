@@ -1,0 +1,166 @@
+"""What makes a run this run and no other, so that a checkpoint never joins two.
+
+A function is known by what it does at stored points and by the numbers in it, not by its text. The
+points catch a changed formula. The numbers catch one changed datum in a million, which rounding
+hides, and a change to a region that no point is in.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from homjax.sampling.archive import Archive
+from homjax.sampling.call import Call
+from homjax.sampling.encoding import Arrays, encode
+from homjax.sampling.traced import Traced
+from homjax.spaces.base import Point, Position, Space
+
+_RANDOM_PROBES = 6
+_START_PROBES = 2  # Here, if nowhere else, the density is finite.
+
+
+def fingerprint(call: Call, Q: Position) -> dict[str, Any]:
+    """Entries for a state file. `Q` holds the starting positions, with axes (lane, chain)."""
+    space = call.method.space
+    starts = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:_START_PROBES], Q)
+    probes = _leaves(_probes(space, starts))
+    return {
+        "settings": _settings(call),
+        "fingerprint": {
+            "jax": jax.__version__,
+            "space": _digest(space),
+            "init": _leaves(call.init),
+            "probes": probes,
+            **_functions(call, probes),
+        },
+    }
+
+
+def difference(call: Call, state: Archive) -> str | None:
+    """How a call differs from the one that wrote a state, in words."""
+    old, space = state.get("fingerprint"), call.method.space
+    settings, old_settings = _settings(call), state.get("settings")
+    if settings["precision"] != old_settings["precision"]:
+        return f"it is in {old_settings['precision']}, and JAX is set to {settings['precision']}"
+    if old["space"] != _digest(space) and state.get("space") != space:
+        return f"its space is {state.get('space')!r}, and this call's is another, {space!r}"
+    if settings["key"] != old_settings["key"]:
+        return "it has another key"
+    for name, value in old_settings.items():
+        if settings[name] != value:
+            return f"it has {name}={value!r}, and this call has {settings[name]!r}"
+    if not _close(old["init"], _leaves(call.init)):
+        return "it has another init"
+    for name, new in _functions(call, old["probes"]).items():
+        if old[name]["tree"] != new["tree"] or not _close(old[name]["values"], new["values"]):
+            return f"its {name} gave other values"
+        # Some constants come from inside JAX's own functions, and change with its version.
+        exact = ("data", "constants") if old["jax"] == jax.__version__ else ("data",)
+        for part in exact:
+            if old[name][part] != new[part]:
+                return f"its {name} had other {part}"
+    return None
+
+
+def _settings(call: Call) -> dict[str, Any]:
+    method, plan = call.method, call.plan
+    return {
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+        "key": [str(jax.random.key_impl(call.key)), *jax.random.key_data(call.key).tolist()],
+        "num_chains": plan.num_chains,
+        "num_warmup": plan.num_warmup,
+        "thin": plan.thin,
+        "max_steps": plan.max_steps,
+        "kernel": method.kernel,
+        "mass": method.structure,
+        "integrator": dataclasses.astuple(method.integrator),
+        "target_acceptance": float(call.model.target_acceptance),
+    }
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _probes(space: Space, starts: Position) -> Point:
+    random = jax.vmap(space.random)(jax.random.split(jax.random.key(0), _RANDOM_PROBES))
+    return jax.tree.map(lambda *two: jnp.concatenate(two), random, jax.vmap(space.point)(starts))
+
+
+@jax.jit
+def _evaluate(logdensity: Traced, keep: Traced | None, points: Point) -> tuple[Any, Any]:
+    def at(x: Point) -> tuple[Any, Any]:
+        return jax.value_and_grad(lambda x: logdensity(x).astype(float))(x), keep and keep(x)
+
+    return jax.lax.map(at, points)
+
+
+def _functions(call: Call, probes: list[np.ndarray]) -> dict[str, dict[str, Any]]:
+    functions = {"logdensity": call.model.logdensity, "keep": call.model.keep}
+    points = jax.tree.structure(call.method.space.template).unflatten(probes)
+    found = {}
+    for name, values in zip(functions, _evaluate(*functions.values(), points), strict=True):
+        function = functions[name]
+        numbers = [*function.data, *_constants(function.code.jaxpr)] if function else []
+        arrays = [np.asarray(_raw(number)) for number in numbers]
+        paths = jax.tree.leaves_with_path(function and function.code.output)
+        found[name] = {
+            "tree": [jax.tree_util.keystr(path) for path, _ in paths],
+            "values": _leaves(values),
+            "data": _digest_of_set([a for a in arrays if a.size > 1]),
+            # Lone integers are indices, which depend on how a formula is spelt.
+            "constants": _digest_of_set([a for a in arrays if a.size == 1 and a.dtype.kind != "i"]),
+        }
+    return found
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The literals of a program, and the data of the programs that it calls."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (var.val for var in equation.invars if hasattr(var, "val"))
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if hasattr(inner, "eqns"):
+                    yield from _constants(inner)
+
+
+def _raw(value: Any) -> Any:
+    is_key = isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(value) if is_key else value
+
+
+def _digest_of_set(arrays: list[np.ndarray]) -> str:
+    digests = {hashlib.sha256(np.ascontiguousarray(a).view(np.uint8)).digest() for a in arrays}
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+
+
+def _digest(space: Space) -> str:
+    arrays: Arrays = {}
+    text = json.dumps(encode(space, arrays, "space")) + _digest_of_set(list(arrays.values()))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _leaves(tree: Any) -> list[np.ndarray]:
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def _close(old: list[np.ndarray], new: list[np.ndarray]) -> bool:
+    """Equal but for the rounding that another processor or compiler may bring."""
+
+    def close(a: np.ndarray, b: np.ndarray) -> bool:
+        if a.shape != b.shape or a.dtype != b.dtype:
+            return False
+        if not jnp.issubdtype(a.dtype, jnp.inexact):
+            return np.array_equal(a, b)
+        tolerance = float(jnp.finfo(a.dtype).eps) ** (2 / 3)
+        a, b = a.astype(complex), b.astype(complex)
+        scale = np.max(np.abs(a), initial=0, where=np.isfinite(a))
+        return np.allclose(a, b, rtol=0, atol=tolerance * scale, equal_nan=True)
+
+    return len(old) == len(new) and all(map(close, old, new))
