@@ -64,7 +64,7 @@ def summarise(
     """The summary of `function`, or else of points of `space`, or else of plain arrays."""
     max_rows = count("max_rows", max_rows)
     draws, stats = on_host(draws, stats, "summary")
-    num_chains, num_draws = stats["lp"].shape
+    num_chains, num_draws = stats["diverging"].shape
     if function is not None:
         space, draws = None, _apply(function, draws)
     draws = pooled(draws)
@@ -143,7 +143,7 @@ def _heading(stats: dict[str, np.ndarray]) -> str:
     def counted(number: int, noun: str) -> str:
         return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
-    num_chains, num_draws = stats["lp"].shape
+    num_chains, num_draws = stats["diverging"].shape
     return (
         f"{counted(num_chains, 'chain')} of {counted(num_draws, 'draw')}: "
         f"{counted(int(np.sum(stats['diverging'])), 'divergence')}, "

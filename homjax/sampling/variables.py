@@ -16,7 +16,7 @@ def on_host(draws: Any, stats: dict, method: str) -> tuple[Any, dict[str, np.nda
             f"{method}() needs the values of the draws, which are being traced. Return the result "
             f"from jit or vmap, and call {method}() outside."
         )
-    shape = np.shape(stats["lp"])
+    shape = np.shape(stats["diverging"])
     if len(shape) != 2:
         raise ValueError(
             f"{method}() needs one run, with axes (chain, draw), but this result has axes {shape}. "

@@ -1,0 +1,1 @@
+"""Bridges to other samplers: `homjax.interop.numpyro` and `homjax.interop.blackjax`."""

@@ -1,0 +1,11 @@
+"""Kernels for `numpyro.infer.MCMC`, and a distribution that puts a site on a compact space."""
+
+from homjax.extras import require
+
+require("numpyro", "numpyro")
+
+from homjax.interop.numpyro.kernel import HMC, NUTS  # noqa: E402
+from homjax.interop.numpyro.report import summary  # noqa: E402
+from homjax.interop.numpyro.uniform import Uniform  # noqa: E402
+
+__all__ = ["HMC", "NUTS", "Uniform", "summary"]

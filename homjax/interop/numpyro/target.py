@@ -1,0 +1,154 @@
+"""A NumPyro model as a density on a product of spaces."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Delta, biject_to, constraints
+from numpyro.infer import init_to_uniform
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from homjax.interop.numpyro.supports import space_of
+from homjax.spaces.base import Point, Space
+from homjax.spaces.flat import Euclidean
+from homjax.spaces.membership import accept_points
+from homjax.spaces.product import as_space
+
+Values = dict[str, Array]
+
+
+class Target:
+    """A model with its arguments.
+
+    *Parameters* are what NumPyro's kernels carry: for each latent site its unconstrained value, or
+    its own value if the site is on a space. A *point* is the same numbers in the shapes of `space`.
+
+    Attributes:
+        curved: The spaces of the sites that have one.
+        like: The shape and dtype of each parameter.
+    """
+
+    def __init__(self, model: Callable, args: tuple, kwargs: dict | None) -> None:
+        self.model, self.args, self.kwargs = model, args, kwargs or {}
+        self.curved: dict[str, Space] = {}
+        self._spheres: set[str] = set()
+
+        def survey() -> Values:
+            sites = self._latent_sites(jax.random.key(0), init_to_uniform)
+            for name, site in sites.items():
+                if space := _space(site, jnp.shape(site["value"])):
+                    self.curved[name] = space
+                if site["fn"].support is constraints.sphere:
+                    self._spheres.add(name)
+            return self._unconstrain(sites)
+
+        self.like = jax.eval_shape(survey)
+        factors = {
+            name: self.curved.get(name) or Euclidean(*like.shape)
+            for name, like in self.like.items()
+            if like.size
+        }
+        if not factors:
+            raise ValueError("model has no latent site to sample. Leave `obs` out of one.")
+        self.space = as_space(factors)
+
+    def logdensity(self, x: Point) -> Array:
+        """With the Jacobians of NumPyro's transforms. A site on a space needs none."""
+        model, flat = self._bind(self.parameters(x))
+        return -potential_energy(model, self.args, self.kwargs, flat)
+
+    def constrain(self, parameters: Values) -> Values:
+        """The value of every latent and deterministic site."""
+        model, flat = self._bind(parameters)
+        values = constrain_fn(model, self.args, self.kwargs, flat, return_deterministic=True)
+        return values | {name: parameters[name] for name in self.curved}
+
+    def parameters(self, x: Point) -> Values:
+        return {
+            name: x[name].reshape(like.shape) if like.size else jnp.zeros(like.shape)
+            for name, like in self.like.items()
+        }
+
+    def accept(self, parameters: Any, chains: tuple[int, ...]) -> Point:
+        """The points for a user's `init_params`, whose leading axes are `chains`."""
+        if not isinstance(parameters, dict) or not self.like.keys() <= parameters.keys():
+            raise ValueError(
+                f"init_params must be a dict with every latent site: {', '.join(self.like)}. To "
+                "set only some, give the kernel init_strategy=init_to_value(values=...)."
+            )
+        x = {}
+        for name, like in self.space.template.items():
+            wanted = chains + self.like[name].shape
+            if jnp.shape(parameters[name]) != wanted:
+                raise ValueError(
+                    f"init_params[{name!r}] has shape {jnp.shape(parameters[name])}, not {wanted}. "
+                    "Pass a point for a site on a space, and an unconstrained value for any other."
+                )
+            x[name] = jnp.reshape(parameters[name], chains + like.shape)
+        return accept_points(self.space, x, "init_params")
+
+    def initial(self, key: Array, strategy: Callable) -> Values:
+        """The parameters that one of NumPyro's `init_to_...` strategies picks."""
+        return self._unconstrain(self._latent_sites(key, strategy))
+
+    def _bind(self, parameters: Values) -> tuple[Callable, Values]:
+        """The model with its curved sites set, and the parameters that are left."""
+        curved = {name: parameters[name] for name in self.curved}
+        # NumPyro takes a vector a few roundings off the sphere to have density zero.
+        curved |= {name: self.curved[name].restore(curved[name]) for name in self._spheres}
+        model = handlers.substitute(handlers.seed(self.model, 0), data=curved)
+        return model, {name: value for name, value in parameters.items() if name not in curved}
+
+    def _latent_sites(self, key: Array, strategy: Callable) -> dict[str, dict]:
+        given = getattr(strategy, "keywords", {}).get("values", {})
+
+        def choose(site: dict) -> Array | None:
+            if not _is_latent(site):
+                return None
+            _check(site)
+            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+            if (space := _space(site, shape)) is None:
+                return strategy(site)
+            if site["name"] in given:
+                return jnp.asarray(given[site["name"]], space.template.dtype)
+            return space.random(site["kwargs"]["rng_key"]).reshape(shape)
+
+        model = handlers.substitute(handlers.seed(self.model, key), substitute_fn=choose)
+        sites = handlers.trace(model).get_trace(*self.args, **self.kwargs)
+        for name, site in sites.items():
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise ValueError(
+                    f"Plate {name!r} subsamples, which would bias the draws. Leave out "
+                    "subsample_size."
+                )
+        return {name: site for name, site in sites.items() if _is_latent(site)}
+
+    def _unconstrain(self, sites: dict[str, dict]) -> Values:
+        return {
+            name: site["value"]
+            if name in self.curved
+            else biject_to(site["fn"].support).inv(site["value"])
+            for name, site in sites.items()
+        }
+
+
+def _is_latent(site: dict) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _space(site: dict, shape: tuple[int, ...]) -> Space | None:
+    return space_of(site["fn"].support, shape) if math.prod(shape) else None
+
+
+def _check(site: dict) -> None:
+    if site["fn"].support.is_discrete:
+        raise ValueError(
+            f"Site {site['name']!r} is latent and discrete, so it has no gradient. Sum it out, as "
+            "dist.MixtureSameFamily does."
+        )
+    if isinstance(site["fn"], Delta):
+        raise ValueError(f"Site {site['name']!r} is a Delta. Use numpyro.deterministic for it.")
