@@ -2,11 +2,13 @@
 
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import homjax as hj
 from homjax.spaces.homogeneous import Homogeneous
-from homjax.spaces.product import as_space
+from homjax.spaces.product import Product, as_space
 
 
 def unit(n, i, j):
@@ -92,3 +94,61 @@ SPACES = {repr(space): space for space in _SPACES} | {
     "flag": flag(1.0, 2.0, 4.0),
 }
 COMPACT = {name: space for name, space in SPACES.items() if space.compact}
+
+
+def embed(space, x):
+    """A point as a real vector that is smooth in it, and the same for all its arrays."""
+    if isinstance(space, Product):
+        parts = map(embed, space.factors, space.tree.flatten_up_to(x))
+        return jnp.concatenate(list(parts))
+    if isinstance(space, hj.Power):
+        return jax.vmap(lambda copy: embed(space.space, copy))(_copies(space, x)).ravel()
+    if isinstance(space, hj.Torus):
+        x = jnp.exp(1j * x)
+    if space.ambiguity:
+        x = x.reshape(len(x), -1)
+        x = x @ x.conj().T
+    x = jnp.ravel(x)
+    return jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
+
+
+def log_measure(space, x):
+    """The log density of the documented measure, with respect to surface area after `embed`."""
+    if isinstance(space, Product):
+        return sum(map(log_measure, space.factors, space.tree.flatten_up_to(x)))
+    if isinstance(space, hj.Power):
+        return jax.vmap(lambda copy: log_measure(space.space, copy))(_copies(space, x)).sum()
+    if isinstance(space, hj.Hyperbolic | hj.DeSitter) or space == SPACES["lifted hyperboloid"]:
+        return -jnp.log(jnp.linalg.norm(x))
+    if isinstance(space, hj.SPD) and space.measure == "invariant":
+        return -(space.n + 1) / 2 * jnp.linalg.slogdet(x)[1]
+    return jnp.zeros(())
+
+
+def _copies(power, x):
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(power.shape) :]), x)
+
+
+def bumpy(space, strength=1.0):
+    """A smooth, bounded log density with no symmetry to hide a mistake behind."""
+
+    def logdensity(x):
+        e = embed(space, x)
+        a = np.random.default_rng(0).standard_normal((2, e.size)) / np.sqrt(e.size)
+        return strength * jnp.sum(jnp.sin(1 + jnp.sum(a.astype(e.dtype) * e, axis=1)))
+
+    return logdensity
+
+
+def dense_mass(space):
+    A = np.random.default_rng(1).standard_normal((space.num_generators,) * 2)
+    return np.eye(len(A)) + A @ A.T / len(A)
+
+
+def assert_close(actual, wanted, tolerance):
+    """Pytrees agree to an absolute tolerance, and hold no NaN."""
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=0, atol=tolerance, equal_nan=False),
+        actual,
+        wanted,
+    )

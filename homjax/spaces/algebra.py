@@ -107,7 +107,7 @@ def derive_split(generators: np.ndarray, base_point: np.ndarray) -> Split:
     moves = g @ base_point
     if not np.linalg.norm(moves) > TOLERANCE * np.linalg.norm(base_point):
         raise ValueError(
-            "No generator moves base_point, so the space is a single point. Pass another base_point."
+            "No generator moves base_point, so the space is a single point. Pass one that moves."
         )
     gap = distance_from(g, _brackets(generic(g, 1)[0], g))
     if gap > TOLERANCE:

@@ -90,7 +90,7 @@ def _candidates(g: np.ndarray, units: np.ndarray) -> Iterator[Equation]:
     commutant = invariants(lambda A, C: A @ C - C @ A)
     for C in commutant:
         yield functools.partial(_commutes, C)
-    yield _determinants(g, _invariant_subspaces(commutant[0]))
+    yield from _determinants(g, _invariant_subspaces(commutant[0]))
     for A in generic(g, len(g)):
         yield functools.partial(_normalises, g, duals(g), A)
 
@@ -133,23 +133,24 @@ def _invariant_subspaces(C: np.ndarray) -> list[np.ndarray]:
     return [V for V in bases if V.size]
 
 
-def _determinants(g: np.ndarray, subspaces: list[np.ndarray]) -> Equation:
+def _determinants(g: np.ndarray, subspaces: list[np.ndarray]) -> Iterator[Equation]:
     """The relations among the moduli, and among the phases, of the determinants on `subspaces`."""
     subspaces = [V for V in subspaces if np.abs(g @ V - V @ dagger(V) @ g @ V).max() < TOLERANCE]
     traces = np.array([np.trace(dagger(V) @ g @ V, axis1=1, axis2=2) for V in subspaces])
     each = np.eye(len(subspaces))
-    if not subspaces:
-        return lambda Q, inverse: Q[:, 0, :0]
-    moduli, phases = kernel(each, traces.real), _whole_numbers(kernel(each, traces.imag))
+    if subspaces:
+        moduli, phases = kernel(each, traces.real), _whole_numbers(kernel(each, traces.imag))
+        yield functools.partial(_relates_determinants, subspaces, moduli, phases)
 
-    def equation(Q: Any, inverse: Any) -> Any:
-        xp = Q.__array_namespace__()
-        blocks = (dagger(_like(V, Q)) @ Q @ _like(V, Q) for V in subspaces)
-        logs = xp.log(xp.stack([xp.linalg.det(block) for block in blocks], axis=1))
-        parts = logs.real @ _like(moduli.T, Q), xp.sin(logs.imag @ _like(phases.T, Q))
-        return xp.concatenate(parts, axis=1)
 
-    return equation
+def _relates_determinants(
+    subspaces: list[np.ndarray], moduli: np.ndarray, phases: np.ndarray, Q: Any, inverse: Any
+) -> Any:
+    xp = Q.__array_namespace__()
+    blocks = (dagger(_like(V, Q)) @ Q @ _like(V, Q) for V in subspaces)
+    logs = xp.log(xp.stack([xp.linalg.det(block) for block in blocks], axis=1))
+    parts = logs.real @ _like(moduli.T, Q), xp.sin(logs.imag @ _like(phases.T, Q))
+    return xp.concatenate(parts, axis=1)
 
 
 def _whole_numbers(relations: np.ndarray) -> np.ndarray:

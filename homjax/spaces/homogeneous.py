@@ -23,7 +23,7 @@ from homjax.spaces.orbit import solve_orbit
 
 # Each factor of a random element shrinks its bias from Haar measure at least threefold.
 _HAAR_FACTORS = 24
-_NUM_STARTS = 32
+_NUM_STARTS = 64
 # A fixed frame is kept if it overlaps the moving one this much: 1 at the reference, 0 at random.
 _WORTH_FIXING = 0.8
 
@@ -97,7 +97,6 @@ class Homogeneous(Space):
     def group(self) -> "Homogeneous":
         """G itself, for `trajectory`: a point is Q, and the momentum is on `p` and then on `k`."""
         group = copy.copy(self)
-        vars(group).pop("_starts", None)
         vars(group).update(
             base_point=np.eye(len(self.base_point), dtype=self.base_point.dtype),
             _split=algebra.Split(self._split.g, self.k[:0]),
@@ -134,15 +133,12 @@ class Homogeneous(Space):
     def random(self, key: Array) -> Array:
         if not self.compact:
             return self.point(self._exp(jax.random.normal(key, (self.dim,)) / math.sqrt(self.dim)))
-        g = self._split.g
-        rates = np.linalg.eigvals(-np.sum(g @ g, axis=0)).real
-        # Wide enough that even the slowest rotation makes several turns.
-        wide = g * 30 / math.sqrt(rates[rates > algebra.TOLERANCE * rates.max()].min())
+        wide = self._wide
 
         def multiply(Q: Array, W: Array) -> tuple[Array, None]:
             return self.restore(matmul(Q, METHODS["auto"].function(_combine(W, wide)))), None
 
-        noise = jax.random.normal(key, (_HAAR_FACTORS, len(g)))
+        noise = jax.random.normal(key, (_HAAR_FACTORS, len(wide)))
         return self.point(jax.lax.scan(multiply, self._identity, noise)[0])
 
     def nearest(self, x: Array) -> Array:
@@ -175,12 +171,18 @@ class Homogeneous(Space):
     def _identity(self) -> Array:
         return jnp.eye(len(self.base_point), dtype=self.template.dtype)
 
-    @functools.cached_property
+    @property
+    def _wide(self) -> np.ndarray:
+        """A basis of a compact g, so long that even the slowest rotation makes several turns."""
+        g = self._split.g
+        rates = np.linalg.eigvals(-np.sum(g @ g, axis=0)).real
+        return g * 30 / math.sqrt(rates[rates > algebra.TOLERANCE * rates.max()].min())
+
+    @property
     def _starts(self) -> np.ndarray:
         """The identity, so that the base point lifts to it, and elements scattered over G."""
-        reach = 2 * math.sqrt(len(self._split.g) * len(self.base_point)) if self.compact else 1
-        directions = algebra.generic(self._split.g, _NUM_STARTS)
-        return scipy.linalg.expm(np.linspace(0, reach, _NUM_STARTS)[:, None, None] * directions)
+        directions = algebra.generic(self._wide if self.compact else self._split.g, _NUM_STARTS)
+        return scipy.linalg.expm(np.linspace(0, 1, _NUM_STARTS)[:, None, None] * directions)
 
     # Dynamics
 
@@ -268,9 +270,9 @@ class Homogeneous(Space):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _lift(space: Homogeneous, x: Array) -> Array:
-    T, base, starts = map(_constant, (space.p, space._columns, space._starts))
-    target = x.astype(base.dtype).reshape(base.shape)
-    return space.restore(solve_orbit(T, base, starts, space._equations.inverse, target))
+    base, inverse = space._columns, space._equations.inverse
+    target = x.astype(space.template.dtype).reshape(base.shape)
+    return space.restore(solve_orbit(space.p, base, space._starts, inverse, target))
 
 
 def _constant(array: np.ndarray) -> Array:

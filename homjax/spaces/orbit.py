@@ -1,10 +1,12 @@
 """Solving Q @ base = x for Q in a matrix group, by Newton's method with restarts."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from homjax.linalg.exponential import METHODS
@@ -24,7 +26,7 @@ class _Descent(NamedTuple):
 
 
 def solve_orbit(
-    T: Array, base: Array, starts: Array, inverse: Callable[[Array], Array], x: Array
+    T: np.ndarray, base: np.ndarray, starts: np.ndarray, inverse: Callable[[Array], Array], x: Array
 ) -> Array:
     """The Q that minimises |Q⁻¹x − base|, moving along the generators T from some of `starts`.
 
@@ -34,8 +36,9 @@ def solve_orbit(
     def search(entries: Array) -> Array:
         parts = entries.reshape(-1, *base.shape)
         target = jax.lax.complex(*parts) if jnp.iscomplexobj(base) else parts[0]
+        like = functools.partial(jnp.asarray, dtype=target.dtype)
         with jax.default_matmul_precision("highest"):
-            return _search(T, base, starts, inverse, target)
+            return _search(like(T), like(base), like(starts), inverse, target)
 
     return _reversible(search)(as_real(x))
 

@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import homjax as hj
+from homjax.dynamics.hamiltonian import Hamiltonian
+from homjax.dynamics.mass import Diagonal
+from tests.catalogue import COMPACT, bumpy
+
+
+def after_a_million_steps(space):
+    """The end of a float32 trajectory in the frame that `sample` starts with."""
+
+    def run(Q, P):
+        H = Hamiltonian(bumpy(space), space, Diagonal(jnp.ones(P.shape)), space.frame(Q, False))
+        site, _ = hj.leapfrog.integrate(H, (H.evaluate(Q), P), 0.05, 1_000_000)
+        return space.point(site.Q)
+
+    if hasattr(space, "base_point"):
+        Q = np.eye(len(space.base_point), dtype=space.template.dtype)
+    else:
+        Q = jax.jit(space.random)(jax.random.key(0))
+    single = {"float64": np.float32, "complex128": np.complex64}
+    Q = jax.tree.map(lambda leaf: np.asarray(leaf, single[leaf.dtype.name]), Q)
+    P = np.random.default_rng(0).standard_normal(space.num_generators) / np.sqrt(space.dim)
+    with jax.enable_x64(False):
+        x = jax.jit(run)(Q, P.astype(np.float32))
+    assert all(leaf.dtype in single.values() for leaf in jax.tree.leaves(x))
+    return jax.tree.map(lambda leaf, like: np.asarray(leaf, like.dtype), x, space.template)
+
+
+@pytest.mark.parametrize("name", COMPACT)
+def test_a_million_float32_steps_stay_on_the_space(name):
+    space = COMPACT[name]
+    assert jax.jit(space.distance_off)(after_a_million_steps(space)) < 1e-5
+
+
+def test_they_would_not_without_restore():
+    class Unrestored(hj.SO):
+        def restore(self, Q):
+            return Q
+
+    assert not hj.SO(3).distance_off(after_a_million_steps(Unrestored(3))) < 1e-5
