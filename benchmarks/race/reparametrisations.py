@@ -45,7 +45,7 @@ def product(charts: Any) -> Chart:
     def place(z: Array) -> tuple[Point, Array]:
         placed = [f.place(z[end - f.size : end]) for f, end in zip(factors, ends, strict=True)]
         points, weights = zip(*placed, strict=True)
-        return jax.tree.unflatten(structure, points), sum(weights)
+        return jax.tree.unflatten(structure, points), sum(weights[1:], weights[0])
 
     frames = [i + end - f.size for f, end in zip(factors, ends, strict=True) for i in f.frames]
     return Chart(int(ends[-1]), place, tuple(frames), min(f.spread for f in factors))
