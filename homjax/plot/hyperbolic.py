@@ -13,7 +13,6 @@ from homjax.plot.inputs import Axes, as_array, check_near
 from homjax.spaces.hyperbolic import DeSitter, Hyperbolic
 
 _TURN = np.linspace(0, 2 * np.pi, 121)
-_ELEVATION = math.radians(22)
 
 
 def _on_hyperboloid(name: str, points: Any, space: Hyperbolic | DeSitter) -> np.ndarray:
@@ -55,16 +54,18 @@ class Disc(Chart):
 
 @dataclasses.dataclass(frozen=True)
 class Surface(Chart):
-    """A hyperboloid up to |x[0]| = `height`, with x[0] upwards, seen from a little above."""
+    """A hyperboloid up to |x[0]| = `height`, with x[0] upwards, seen from `elevation` degrees."""
 
     space: Hyperbolic | DeSitter
     height: float
+    elevation: float
 
     def accept(self, name: str, points: Any) -> np.ndarray:
         return _on_hyperboloid(name, points, self.space)
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        return points @ np.array([[0, math.cos(_ELEVATION)], [1, 0], [0, math.sin(_ELEVATION)]])
+        tilt = math.radians(self.elevation)
+        return points @ np.array([[0, math.cos(tilt)], [1, 0], [0, math.sin(tilt)]])
 
     def decorate(self, ax: Axes) -> None:
         if isinstance(self.space, Hyperbolic):
@@ -98,14 +99,17 @@ def hyperboloid(
     points: Any = None,
     *,
     height: float = 2.5,
+    elevation: float = 22.0,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
     """Draw `Hyperbolic(2)` or `DeSitter(2)` as a wire surface, with x[0] up and x[1] to the right.
 
-    The wires reach to |x[0]| = `height`. The other arguments are as for `globe`.
+    The wires reach to |x[0]| = `height`, and are seen from `elevation` degrees above the horizon.
+    The other arguments are as for `globe`.
     """
     if not isinstance(space, Hyperbolic | DeSitter) or space.n != 2:
         raise ValueError(f"space must be Hyperbolic(2) or DeSitter(2), not {space!r}.")
     between("height", height, 1 if isinstance(space, Hyperbolic) else 0, math.inf)
-    return show(Surface(space, float(height)), points, None, ax, style)
+    between("elevation", elevation, -90, 90)
+    return show(Surface(space, float(height), float(elevation)), points, None, ax, style)
