@@ -22,7 +22,6 @@ _JITTER = 0.2
 # This share of particles takes much shorter steps, for the sake of modes narrower than the rest.
 _TIMID = 0.04
 _MOST_OUTSIDE = 0.3  # the share of trajectories that may end where the density is zero
-_PARTICLES_A_GROUP = 4  # a fixed frame must serve every such group, and so nearly every mode
 
 
 class Tuning(NamedTuple):
@@ -73,6 +72,14 @@ def move(key: Array, logdensity: LogDensity, space: Space, tuning: Tuning, Q: Po
     return jax.vmap(transition)(Q, noise.reshape(size, -1), uniforms.reshape(size, 3))
 
 
+def renewal(moves: Move) -> Array:
+    """1 − the correlation of the log density across some moves: 1 if they forget it, 0 if stuck."""
+    before, after = moves.before.value, moves.after.value
+    return jnp.nan_to_num(
+        jnp.mean((after - before) ** 2) / (jnp.var(before) + jnp.var(after)), nan=1
+    )
+
+
 def retime(space: Space, tuning: Tuning, info: Info) -> Tuning:
     """The step size and the length, corrected by how transitions with them went."""
     inside = ~info.is_outside
@@ -94,10 +101,11 @@ def reshape(space: Space, tuning: Tuning, moves: Move, may_fix: Array) -> Tuning
         lambda *ends: jnp.stack(ends, axis=1),
         *((site.Q, site.gradient) for site in (moves.before, moves.after)),
     )
-    groups = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, 2 * _PARTICLES_A_GROUP, *leaf.shape[2:]), (Q, gradient)
-    )
-    frame = select(may_fix, space.fit_frame(*groups), tuning.frame)
-    structure = default_structure(space)
-    mass = fit_mass(space, structure, frame, tuning.mass, Q, gradient, jnp.ones(1, bool))
+    one_group = jax.tree.map(lambda leaf: leaf[None, :, 1], (Q, gradient))
+    frame = select(may_fix, space.fit_frame(*one_group), tuning.frame)
+    structure, zeros = default_structure(space), jnp.zeros(space.num_generators)
+    # A frame that is set moving again ties masses together, so the old ones are no valid start.
+    released = jnp.any(space.tie(frame, zeros)[1] & ~space.tie(tuning.frame, zeros)[1])
+    previous = select(released, first_mass(space, structure, frame, zeros[None]), tuning.mass)
+    mass = fit_mass(space, structure, frame, previous, Q, gradient, jnp.ones(1, bool))
     return tuning._replace(frame=frame, mass=mass)

@@ -72,7 +72,8 @@ def log_normalizer(
             must be positive wherever the target is. By default the uniform law, if there is one.
         num_particles: How many particles, rounded up to a multiple of 32.
         spacing: The standard deviation of the change in log weight from one temperature to the
-            next. The cost goes as num_particles / spacing, and the variance as its inverse.
+            next; down to a quarter of it where the moves mix slowly. The cost goes as
+            num_particles / spacing, and the variance as its inverse.
         max_temperatures: When to give up.
         details: Whether to return a `Normalizer`, with a standard error and weighted particles.
     """

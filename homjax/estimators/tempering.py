@@ -6,6 +6,7 @@ the other islands are independent runs of a fixed algorithm. So each estimates Z
 their spread gives a standard error that needs no assumption about mixing.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.estimators.moves import Tuning, first_tuning, move, reshape, retime
+from homjax.estimators.moves import Tuning, first_tuning, move, renewal, reshape, retime
 from homjax.kernels.transition import select
 from homjax.sampling.traced import Traced
 from homjax.spaces.base import Point, Position, Space
@@ -22,6 +23,8 @@ NUM_ISLANDS = 32
 _SCOUTS = 256  # particles; fewer if the other islands have fewer between them
 _LEAST_ESS = 0.8  # as a share of an island, below which it is resampled
 _LARGEST_RISE = 1 / 16  # of β, lest the scouts step over a feature that none of them has met
+_USUAL_TIME = 1.5  # the autocorrelation time of the log density under well-tuned moves
+_SLOWEST_PACE = 0.25
 
 
 class Path(NamedTuple):
@@ -50,6 +53,19 @@ class Cloud(NamedTuple):
     num_temperatures: Array
 
 
+class _State(NamedTuple):
+    """Two tunings take turns, and only one may fix its frame.
+
+    A fixed frame suits a narrow ridge, but cannot move particles a quarter turn from its reference.
+    """
+
+    cloud: Cloud
+    next: Tuning
+    resting: Tuning
+    renewal: Array  # a running mean
+    going: Array
+
+
 def layout(num_particles: int) -> tuple[int, int]:
     """The number of islands, with the scouts, and of particles on each."""
     size = math.ceil(num_particles / NUM_ISLANDS)
@@ -68,25 +84,31 @@ def temper(
     """Carry draws of the reference towards β = 1. Returns the cloud without its scouts."""
     scouts = (shape[0] - NUM_ISLANDS) * shape[1]
 
-    def stage(state: tuple[Cloud, Tuning, Tuning, Array]) -> tuple[Cloud, Tuning, Tuning, Array]:
-        cloud, tuning, resting, _ = state
-        resample_key, move_key = jax.random.split(jax.random.fold_in(key, cloud.num_temperatures))
-        slopes = jax.vmap(lambda Q: path.slope(space.point(Q)))(cloud.Q)
-        heated = _resample(resample_key, _reweight(cloud, slopes, scouts, spacing))
-        moves = move(move_key, lambda x: path.logdensity(heated.beta, x), space, tuning, heated.Q)
+    def stage(state: _State) -> _State:
+        old = state.cloud
+        resample_key, move_key = jax.random.split(jax.random.fold_in(key, old.num_temperatures))
+        slopes = jax.vmap(lambda Q: path.slope(space.point(Q)))(old.Q)
+        # The variance of log Z goes as spacing × autocorrelation time, so slow mixing slows β too.
+        pace = jnp.clip(_USUAL_TIME * state.renewal / (2 - state.renewal), _SLOWEST_PACE, 1)
+        new = _resample(resample_key, _reweight(old, slopes, scouts, pace * spacing))
+        moves = move(
+            move_key, functools.partial(path.logdensity, new.beta), space, state.next, new.Q
+        )
 
-        chosen = _systematic(0.5, heated.log_weights.ravel()[:scouts], _SCOUTS)
+        chosen = _systematic(0.5, new.log_weights.ravel()[:scouts], _SCOUTS)
         seen = jax.tree.map(lambda leaf: leaf[chosen], moves)
-        # Two tunings take turns, and only one may fix its frame: a fixed frame suits a narrow
-        # ridge, but cannot move the particles that are a quarter turn from its reference.
-        following = reshape(space, resting, seen, may_fix=cloud.num_temperatures % 2 == 0)
-        going = (cloud.beta < heated.beta) & (heated.beta < 1)
-        going &= heated.num_temperatures < max_temperatures
-        return heated._replace(Q=moves.after.Q), following, retime(space, tuning, seen.info), going
+        return _State(
+            new._replace(Q=moves.after.Q),
+            reshape(space, state.resting, seen, may_fix=old.num_temperatures % 2 == 0),
+            retime(space, state.next, seen.info),
+            state.renewal + (jnp.minimum(renewal(seen), 1) - state.renewal) / 4,
+            (old.beta < new.beta) & (new.beta < 1) & (new.num_temperatures < max_temperatures),
+        )
 
     Q, zero = jax.vmap(space.lift)(points), jnp.zeros(())
     cloud, tuning = Cloud(Q, jnp.zeros(shape), zero, zero, jnp.int32(0)), first_tuning(space, Q)
-    cloud = jax.lax.while_loop(lambda state: state[-1], stage, (cloud, tuning, tuning, True))[0]
+    first = _State(cloud, tuning, tuning, jnp.ones(()), jnp.asarray(True))
+    cloud = jax.lax.while_loop(lambda state: state.going, stage, first).cloud
     return cloud._replace(
         Q=jax.tree.map(lambda leaf: leaf[scouts:], cloud.Q),
         log_weights=cloud.log_weights[-NUM_ISLANDS:],

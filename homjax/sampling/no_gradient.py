@@ -13,11 +13,13 @@ def _refuse(*args: Any, **kwargs: Any) -> NoReturn:
     raise TypeError(
         "homjax.sample cannot be differentiated: the derivative through accept/reject is biased. "
         "Use homjax.expectation(key, f, logdensity, space), whose gradient is consistent, or apply "
-        "jax.lax.stop_gradient to the draws."
+        "jax.lax.stop_gradient to the parameters of logdensity. Applying it to the draws also "
+        "works, except in forward mode outside jax.jit."
     )
 
 
 # A tangent that raises when it is used, not when it is made, so that stop_gradient may discard it.
+# Eager forward mode computes each tangent at once, so there it raises regardless.
 _poison = Primitive("derivative_of_sample")
 _poison.def_abstract_eval(lambda tangent: tangent)
 _poison.def_impl(_refuse)
