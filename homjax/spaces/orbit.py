@@ -83,7 +83,8 @@ def _search(
             _Descent(starts[i], misfits[i], jnp.ones_like(least), zero, zero),
         )
         # Ties go to the earlier start, or rounding would pick among equally good answers.
-        better = end.misfit < least * (1 - jnp.sqrt(eps))
+        margin = 1000 * eps * jnp.sqrt(size + squared_norm(x))
+        better = jnp.sqrt(end.misfit) + margin < jnp.sqrt(least)
         return jnp.where(better, end.Q, best), jnp.where(better, end.misfit, least), tries + 1
 
     # A misfit that remains is a local minimum, or an x that is off the space.

@@ -1,6 +1,10 @@
-"""Derivatives of trajectories, in a covering design: second derivatives are slow to compile."""
+"""Derivatives of trajectories, which are slow to compile.
+
+A sample of the spaces runs by default. HOMJAX_EXHAUSTIVE=1 runs every one in both frames.
+"""
 
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,7 @@ import homjax as hj
 from homjax.spaces.product import Product
 from tests.catalogue import SPACES, bumpy, dense_mass
 
-INTEGRATORS = ["leapfrog", "position_leapfrog", "omelyan", "campostrini"]
+INTEGRATORS = ["leapfrog", "position_leapfrog", "omelyan", "campostrini", "force_gradient"]
 
 
 def origin(space):
@@ -71,16 +75,34 @@ def differences(function, x, step=1e-5):
     return np.array([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(5)])
 
 
-FIRST_ORDER = [
-    (name, integrator, framed)
-    for (name, framed), integrator in zip(
-        itertools.product(SPACES, (False, True)), itertools.cycle(INTEGRATORS[:3])
+def covering(*always):
+    """Every space in both frames, with the integrators in turn; only `always` unless asked."""
+    cases = [(name, framed) for framed in (False, True) for name in SPACES]
+    cases.remove(("DeSitter(2)", True))
+    assert set(always) <= set(cases)
+    return pytest.mark.parametrize(
+        ("name", "framed", "integrator"),
+        [
+            (*case, integrator)
+            for case, integrator in zip(cases, itertools.cycle(INTEGRATORS))
+            if case in always or os.environ.get("HOMJAX_EXHAUSTIVE")
+        ],
     )
-    if not (framed and "DeSitter" in name)
-]
 
 
-@pytest.mark.parametrize(("name", "integrator", "framed"), FIRST_ORDER)
+@covering(
+    ("ComplexProjective(2)", True),
+    ("Simplex(3)", True),
+    ("Hyperbolic(3)", False),
+    ("DeSitter(2)", False),
+    ("SO(3)", True),
+    ("SU(3)", False),
+    ("Stiefel(3, 2)", True),
+    ("Grassmann(4, 2)", False),
+    ("SPD(3, measure='lebesgue')", True),
+    ("nested product", True),
+    ("lifted sphere", False),
+)
 def test_gradient_matches_finite_differences(name, integrator, framed):
     both = jax.jit(jax.value_and_grad(outcome(SPACES[name], integrator, framed)))
     for x in AT_REST, IN_MOTION:
@@ -90,16 +112,7 @@ def test_gradient_matches_finite_differences(name, integrator, framed):
     assert np.all(both(IN_MOTION)[1] != 0)
 
 
-@pytest.mark.parametrize(
-    ("name", "integrator", "framed"),
-    [
-        ("Sphere(3)", "campostrini", False),
-        ("Torus(2)", "force_gradient", True),
-        ("SO(3)", "leapfrog", True),
-        ("SU(3)", "leapfrog", False),
-        ("Stiefel(3, 2)", "omelyan", False),
-    ],
-)
+@covering(("Sphere(3)", False))
 def test_second_derivatives_in_both_modes(name, integrator, framed):
     function = outcome(SPACES[name], integrator, framed)
     for x in AT_REST, IN_MOTION:

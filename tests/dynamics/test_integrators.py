@@ -70,8 +70,10 @@ def test_trajectory_is_reversible_and_its_steps_compose(name):
 
 
 def test_costlier_schemes_earn_their_gradients():
+    exact = integrate("campostrini")(START, 1e-3, 1000)[0]
+
     def error(name, n):
-        return abs(integrate(name)(START, 1 / n, n)[1])
+        return np.linalg.norm(integrate(name)(START, 1 / n, n)[0].P - exact.P)
 
     assert error("omelyan", 10) < error("leapfrog", 20) / 2
     assert error("force_gradient", 10) < error("campostrini", 10) / 10

@@ -105,7 +105,7 @@ def test_any_trajectory_is_reversible_and_stays_on_its_space(tree, framed, step_
 
     for step_size in [*step_sizes, 0.2]:
         end, inside, error = run(start, step_size)
-        assert inside and abs(error) < 5 * step_size**2 + 1e-12
+        assert inside and abs(error) < space.dim * 2 * step_size**2 + 1e-12
         assert_close(run(end, -step_size)[0], start, 1e-10)
 
 

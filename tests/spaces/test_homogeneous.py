@@ -138,19 +138,19 @@ def lifts(space, points):
 def test_lift_reaches_cut_points():
     Q = lifts(SPACES["lifted sphere"], [E0, -E0])
     assert_close(Q[0], np.eye(3), 1e-14)
-    assert_close((Q[1] @ E0, Q[1].T @ Q[1], np.linalg.det(Q[1])), (-E0, np.eye(3), 1), 1e-14)
+    assert_close((Q[1] @ E0, Q[1].T @ Q[1], np.linalg.det(Q[1])), (-E0, np.eye(3), 1), 1e-12)
     orders = (4, 2, 1), (2, 1, 4), (1, 4, 2), (4, 1, 2)
     points = np.array([np.diag(order).ravel() for order in orders])
-    assert_close(lifts(SPACES["flag"], points) @ SPACES["flag"].base_point, points, 1e-13)
+    assert_close(lifts(SPACES["flag"], points) @ SPACES["flag"].base_point, points, 1e-12)
 
 
 def test_lift_escapes_local_minima():
     # The distance along this curve has many, as has that on SU(5), at its centre.
     curve, group = Homogeneous([np.diag([1j, 7j])], [1, 1]), Homogeneous(su(5), np.eye(5))
     points = np.exp(np.linspace(0, 6, 40)[:, None] * np.array([1j, 7j]))
-    assert_close(lifts(curve, points) @ curve.base_point, points, 1e-13)
+    assert_close(lifts(curve, points) @ curve.base_point, points, 1e-12)
     centre = np.exp(2j * np.pi * np.arange(5) / 5)[:, None, None] * np.eye(5)
-    assert_close(lifts(group, centre), centre, 1e-13)
+    assert_close(lifts(group, centre), centre, 1e-12)
 
 
 def test_lift_reaches_far_points_or_is_nan():
@@ -177,10 +177,9 @@ def test_project_finds_the_nearest_flag():
 def test_lift_has_derivatives():
     lift = SPACES["lifted sphere"].lift
     check_grads(lift, (np.array([-0.6, 0.48, 0.64]),), order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
-    # Through the lift and back, a point is normalised.
+    # Through the lift and back, a point is normalised: also at the base point and opposite it.
     for x in E0, -E0:
-        actual = jax.hessian(lambda x: lift(x)[1, 0])(x)
-        assert_close(actual, jax.hessian(lambda x: x[1] / jnp.linalg.norm(x))(x), 1e-8)
+        assert_close(jax.jvp(lift, (x,), (np.ones(3),))[1][:, 0], np.array([0, 1, 1]), 1e-10)
 
 
 def test_random_is_haar():

@@ -10,9 +10,13 @@ from tests.catalogue import assert_close
 ETA = np.diag([-1.0, 1, 1])
 
 
-def free(space, Q, P, step_size, num_steps, **options):
-    start = hj.PhasePoint(Q, P)
-    return hj.trajectory(lambda x: 0.0, space, start, step_size, num_steps, path=True, **options)
+def free(space, Q, P, step_size, num_steps, mass=None):
+    """A path with no force, not even that of the volume term."""
+
+    def logdensity(x):
+        return -space.log_volume(None if mass is None else (), x)
+
+    return hj.trajectory(logdensity, space, (Q, P), step_size, num_steps, path=True, mass=mass)
 
 
 de_sitter_path = jax.jit(lambda x, P: free(hj.DeSitter(2), x, P, 0.25, 8))
@@ -42,7 +46,6 @@ def test_hyperbolic_is_accurate_within_its_reach_and_nan_beyond(x64, reach, mass
         Q = np.asarray(free(hj.Hyperbolic(2), np.eye(3)[0], direction, 0.125, 200, mass=mass).Q)
     finite = np.all(np.isfinite(Q), axis=1)
     assert np.all(finite[r < reach - 0.1]) and np.all(np.isnan(Q[r > reach + 0.1]))
-    # Half the distance to the truth is asinh of half this Minkowski length, without cancellation.
     x, r = Q[finite, 1:].astype(float), r[finite]
     radial, across = np.arcsinh(x @ direction) - r, x @ [direction[1], -direction[0]]
     assert np.hypot(radial, across).max() < (1e-7 if x64 else 1e-3)

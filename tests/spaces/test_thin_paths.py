@@ -9,7 +9,7 @@ import scipy.linalg
 import homjax as hj
 from tests.catalogue import SPACES, assert_close, bumpy, embed, lorentz, so, su, symmetric, u, unit
 
-STEP, STEPS = 0.15, 20
+STEP, STEPS = 0.1, 20
 
 
 def orthonormal(generators, norm=2.0):
