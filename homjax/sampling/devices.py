@@ -10,10 +10,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from homjax.sampling.mulhi import repair_mulhi
 from homjax.sampling.result import Result
 
 
 def accept_devices(devices: Sequence[Any] | None, traced: bool) -> tuple[Any, ...]:
+    """The devices to run on, made ready."""
+    repair_mulhi()
     if devices is None:
         return tuple(jax.local_devices()[:1] if traced else jax.devices())
     if (

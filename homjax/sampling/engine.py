@@ -79,7 +79,10 @@ class Engine:
 
     def place(self, tree: Any, by_lane: bool = False) -> Any:
         """Put arrays on the devices: whole on each, or split by their leading axis."""
-        return jax.device_put(tree, self._by_lane if by_lane else self._everywhere)
+        sharding = self._by_lane if by_lane else self._everywhere
+        if sharding.is_fully_addressable:
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(lambda leaf: _across_processes(leaf, sharding), tree)
 
     def start(self) -> tuple[Groups, int]:
         """The first state, and a `Failure`."""
@@ -127,6 +130,17 @@ def _placements(mesh: Mesh | None, device: Any) -> tuple[Any, Any]:
     if mesh is None:
         return (jax.sharding.SingleDeviceSharding(device),) * 2
     return NamedSharding(mesh, _BY_LANE), NamedSharding(mesh, PartitionSpec())
+
+
+def _across_processes(leaf: Any, sharding: Any) -> Array:
+    """`device_put` of a value that each process holds, even if it is committed to a device."""
+    if isinstance(leaf, Array) and not leaf.is_fully_addressable:
+        return _gather(sharding)(leaf)
+    if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _across_processes(jax.random.key_data(leaf), sharding)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    array = np.asarray(leaf)
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
 @functools.cache

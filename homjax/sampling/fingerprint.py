@@ -36,7 +36,7 @@ def fingerprint(call: Call, Q: Position) -> dict[str, Any]:
         "settings": _settings(call),
         "fingerprint": {
             "jax": jax.__version__,
-            "space": _digest(space),
+            "space": _space_digest(space),
             "init": _leaves(call.init),
             "probes": probes,
             **_functions(call, probes),
@@ -50,7 +50,7 @@ def difference(call: Call, state: Archive) -> str | None:
     settings, old_settings = _settings(call), state.get("settings")
     if settings["precision"] != old_settings["precision"]:
         return f"it is in {old_settings['precision']}, and JAX is set to {settings['precision']}"
-    if old["space"] != _digest(space) and state.get("space") != space:
+    if old["space"] != _space_digest(space) and state.get("space") != space:
         return f"its space is {state.get('space')!r}, and this call's is another, {space!r}"
     if settings["key"] != old_settings["key"]:
         return "it has another key"
@@ -68,6 +68,15 @@ def difference(call: Call, state: Archive) -> str | None:
             if old[name][part] != new[part]:
                 return f"its {name} had other {part}"
     return None
+
+
+def digest(call: Call) -> bytes:
+    """For the processes of one run to compare: the settings, `init` and the data."""
+    leaves = jax.tree.leaves((call.model, call.init))
+    # An array that spans processes is the same for all of them.
+    own = [np.asarray(_raw(leaf)) for leaf in leaves if getattr(leaf, "is_fully_addressable", True)]
+    text = repr((_settings(call), call.plan)) + _digest_of_set(own)
+    return hashlib.sha256(text.encode()).digest()
 
 
 def _settings(call: Call) -> dict[str, Any]:
@@ -140,7 +149,7 @@ def _digest_of_set(arrays: list[np.ndarray]) -> str:
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 
 
-def _digest(space: Space) -> str:
+def _space_digest(space: Space) -> str:
     arrays: Arrays = {}
     text = json.dumps(encode(space, arrays, "space")) + _digest_of_set(list(arrays.values()))
     return hashlib.sha256(text.encode()).hexdigest()

@@ -16,6 +16,7 @@ from homjax.sampling.call import Call
 from homjax.sampling.checkpoint import Checkpoint, Leg, Snapshot
 from homjax.sampling.devices import Team
 from homjax.sampling.engine import Engine
+from homjax.sampling.fingerprint import digest
 from homjax.sampling.interrupts import Interrupts
 from homjax.sampling.lane import STATS, Stretch
 from homjax.sampling.plan import Outcome, Plan
@@ -32,6 +33,11 @@ def run_on_host(
 ) -> Result:
     """The result of a call, in NumPy arrays."""
     team, checkpoint = Team(devices), None
+    if not (team.alone or team.agree(digest(call))):
+        raise ValueError(
+            "The processes passed different keys, settings, init or data to sample. Make the same "
+            "call in each, or pass devices=jax.local_devices() for runs of their own."
+        )
     with contextlib.ExitStack() as stack:
         if path is not None:
             checkpoint = Checkpoint(path, call, team.leads)
