@@ -15,11 +15,15 @@ from jax import Array
 
 from homjax.adaptation.moments import Moments
 
-_JITTER = 0.5
+_JITTER = 0.4
+_SLACK = 0.3  # A trajectory falls short by up to this much of a step, before it takes another.
 _OPTIMISER = optax.rmsprop(0.04, decay=0.97, eps=1e-2, initial_scale=1.0)
 _WARM_AFTER = 10  # iterations of a window, before its moments mean anything
-# How fast the cost of a transition grows with its length: a little less than in proportion.
-_COST_ELASTICITY = 0.8
+# A transition costs about this many gradients besides those of its trajectory.
+_OVERHEAD = 3.0
+# Cost counts with this exponent, so that of two lengths that are about as efficient the longer,
+# whose draws are nearer to independent, wins.
+_THRIFT = 0.8
 
 
 class Length(NamedTuple):
@@ -32,21 +36,18 @@ def start_length(time: Array, num_features: int) -> Length:
     return Length(jnp.log(time), _OPTIMISER.init(time), jnp.ones((2, num_features)))
 
 
-def _spread_evenly(iteration: Array, irrational: float) -> Array:
-    """The fractional part of iteration × irrational, exact for any iteration."""
-    bits = iteration.astype(jnp.uint32) * jnp.uint32(int(irrational * 2**32))
-    return (bits >> 8).astype(float) / 2**24
-
-
-def stretch(iteration: Array) -> Array:
+def _stretch(iteration: Array) -> Array:
     """This iteration's factor on the length, so that no trajectory locks onto a period."""
-    return 1 + _JITTER * (2 * _spread_evenly(iteration, (math.sqrt(5) - 1) / 2) - 1)
+    # Multiples of the golden ratio, modulo 1, spread more evenly than random numbers.
+    bits = iteration.astype(jnp.uint32) * jnp.uint32(int(2**31 * (math.sqrt(5) - 1)))
+    return 1 + _JITTER * ((bits >> 8).astype(float) / 2**23 - 1)
 
 
-def num_steps(mean_steps: Array, iteration: Array, most: Array) -> Array:
-    """This iteration's number of steps: the same for every chain, so that none waits."""
-    steps = mean_steps * stretch(iteration) + _spread_evenly(iteration, math.sqrt(2) - 1)
-    return jnp.clip(steps, 1, most).astype(jnp.int32)
+def divide(length: Array, step_size: Array, iteration: Array, most: Array) -> tuple[Array, Array]:
+    """This iteration's steps and their size: the same for every chain, so that none waits."""
+    time = length * _stretch(iteration)
+    steps = jnp.clip(jnp.ceil(time / step_size - _SLACK), 1, most)
+    return steps.astype(jnp.int32), jnp.minimum(time / steps, step_size)
 
 
 def next_length(
@@ -56,9 +57,15 @@ def next_length(
     moments: Moments,
     iteration: Array,
     count: Array,
+    steps: Array,
+    gradients: int,
     bounds: tuple[Array, Array],
 ) -> Length:
-    """Learn from the features `before` and `after` the `count`-th transition of a window."""
+    """Learn from the features `before` and `after` the `count`-th transition of a window.
+
+    A trajectory is `steps` step sizes long on average, each of which costs `gradients`. `bounds`
+    limit the log length.
+    """
     variance = jnp.mean(moments.variance, axis=0)
     alive = (variance > 0) & jnp.isfinite(variance)
     folded = jnp.abs(after - moments.mean) - jnp.abs(before - moments.mean)
@@ -70,7 +77,10 @@ def next_length(
     weight = usual**-4
     # ESS ∝ J/(4 − J) for a first-order autoregression with jump J.
     gain = jnp.sum(weight * (jump / usual - 1) * 4 / (4 - usual)) / jnp.sum(weight)
-    slope = gain * (stretch(iteration) - 1) * 3 / _JITTER**2 - _COST_ELASTICITY
+    slope = gain * (_stretch(iteration) - 1) * 3 / _JITTER**2
+    # Shortening a trajectory of one step saves nothing.
+    saving = jnp.clip(2 * (steps - 0.75), 0, 1) * steps / (steps + _OVERHEAD / gradients)
+    slope -= _THRIFT * saving
     change, optimiser = _OPTIMISER.update(
         jnp.where(count > _WARM_AFTER, -slope, 0), length.optimiser
     )

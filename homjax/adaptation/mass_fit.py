@@ -19,7 +19,7 @@ STRUCTURES = ("dense", "low_rank", "diagonal", "isotropic")
 _LARGEST_DENSE = 128
 _LARGEST_LOW_RANK = 32_768
 _RANK = 24
-_LARGEST_DROP = 1e-4  # of the mass in one fit, where the force does not change at all
+_LARGEST_DROP = 1e-4  # of the mass, in one fit
 
 
 def default_structure(space: Space) -> str:
@@ -67,10 +67,12 @@ def fit_mass(
     chord = jax.vmap(jax.vmap(lambda Q, origin: space.chord(frame, Q, origin)))(later, earlier)
 
     scale = _scale(previous)
-    # A flat direction has no force; on a compact space, the diameter bounds its scale instead.
-    floor = space.least_mass.astype(scale.dtype) * scale**2 + _LARGEST_DROP
-    X = chord / scale
-    F = (force[:, :-1] - force[:, 1:]) * scale + floor * X
+    X, F = chord / scale, (force[:, :-1] - force[:, 1:]) * scale
+    # Where the force never changes, the diameter sets the scale, or else the distance travelled.
+    travelled = jnp.mean(jnp.sum(X * paired[:, None], axis=1) ** 2, axis=0)
+    flat = jnp.all(F == 0, axis=(0, 1)) & (space.least_mass == 0) & (travelled > 0)
+    floor = space.least_mass.astype(scale.dtype) * scale**2
+    F += jnp.where(flat, 1 / travelled, floor + _LARGEST_DROP) * X
     # Equal weights, lest the leaps of a chain that is still falling drown all other pairs.
     size = jnp.sqrt(jnp.sqrt(squared_norm(X, axis=-1)) * jnp.sqrt(squared_norm(F, axis=-1)))
     usable = paired & _moved(later, earlier) & (size > 0) & jnp.isfinite(size)

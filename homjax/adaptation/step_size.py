@@ -9,6 +9,7 @@ from homjax.kernels.transition import Info
 _LARGEST = 3.0
 # One divergence in a hundred weighs as much as this many points of acceptance.
 _DIVERGENCE_PENALTY = 20.0
+_HOPELESS = 1e-3  # an acceptance rate
 
 
 def next_log_step(
@@ -18,11 +19,13 @@ def next_log_step(
     penalty = settled * _DIVERGENCE_PENALTY * (info.is_divergent & ~info.is_outside)
     # Leaving the support says that the trajectory was too long, unless it was a single step.
     weight = jnp.where(info.is_outside, info.num_integration_steps == 1, 1)
-    excess = jnp.mean(weight * (caution * info.acceptance_rate - penalty - target))
+    # A success with a cautious step says nothing of the shared one.
+    weight *= (caution == 1) | (info.acceptance_rate < _HOPELESS)
+    excess = jnp.mean(weight * (info.acceptance_rate - penalty - target))
     change = jnp.maximum(excess * 3 * (count + 3) ** -0.7, -3 / jnp.sqrt(count + 3))
     return jnp.clip(log_step + change, jnp.log(jnp.finfo(log_step.dtype).eps), jnp.log(_LARGEST))
 
 
 def next_caution(caution: Array, info: Info) -> Array:
     """Each chain's own factor on the step size, which frees one that lags in a steep place."""
-    return jnp.clip(caution * jnp.where(info.acceptance_rate < 1e-3, 0.4, 2.5), 1e-12, 1)
+    return jnp.clip(caution * jnp.where(info.acceptance_rate < _HOPELESS, 0.4, 2.5), 1e-12, 1)

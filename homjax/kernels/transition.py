@@ -42,6 +42,8 @@ def draw_noise(key: Array, num_normal: int, num_uniform: int) -> tuple[Array, Ar
     """Normal and uniform numbers from one call of the generator, as each call is slow to compile."""
     edge = 1 - jnp.finfo(jax.dtypes.canonicalize_dtype(float)).epsneg
     u = jax.random.uniform(key, (num_normal + num_uniform,), minval=-edge, maxval=1)
+    # Without the barrier, XLA reruns the generator for every entry that a number goes on to touch.
+    u = jax.lax.optimization_barrier(u)
     return math.sqrt(2) * jax.lax.erf_inv(u[:num_normal]), (u[num_normal:] + 1) / 2
 
 

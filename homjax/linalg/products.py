@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LARGEST_UNROLLED = 5
+_LARGEST_UNROLLED = 7
 
 
 def matmul(A: Array, B: Array) -> Array:

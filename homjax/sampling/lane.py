@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.adaptation.length import Length, next_length, num_steps
+from homjax.adaptation.length import Length, divide, next_length
 from homjax.adaptation.moments import Moments
 from homjax.adaptation.step_size import next_caution, next_log_step
 from homjax.dynamics.hamiltonian import Hamiltonian, Site
@@ -25,7 +25,7 @@ from homjax.spaces.base import Frame, Position, Space
 
 # Philox compiles and runs several times faster on a CPU than JAX's default generator.
 GENERATOR = "philox4x32"
-_STEP_JITTER = 0.15
+_STEP_JITTER = 0.1
 
 # The columns of the statistics that `advance` returns.
 STATS = ("lp", "acceptance_rate", "step_size", "n_steps", "diverging", "energy", "energy_error")
@@ -153,7 +153,10 @@ def _iterate(
     method: Method, model: Model, H: Hamiltonian, lane: Lane, stretch: Stretch, iteration: Array
 ) -> tuple[Lane, Info]:
     tuner = lane.tuner
-    steps = num_steps(jnp.exp(tuner.length.log_time - tuner.log_step), iteration, stretch.max_steps)
+    time, step_size = jnp.exp(tuner.length.log_time), jnp.exp(tuner.log_step)
+    steps, taken = divide(time, step_size, iteration, stretch.max_steps)
+    if method.kernel == "nuts":
+        taken = step_size
 
     def transition(key_data: Array, site: Site, step_size: Array) -> tuple[Site, Info]:
         key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=GENERATOR), iteration)
@@ -168,7 +171,7 @@ def _iterate(
         end, info = metropolis_transition(H, method.integrator, start, step_size, steps, u_accept)
         return end[0], info
 
-    site, info = jax.vmap(transition)(lane.keys, lane.site, jnp.exp(tuner.log_step) * tuner.caution)
+    site, info = jax.vmap(transition)(lane.keys, lane.site, taken * tuner.caution)
     count, after = lane.count + 1, features(method.space, site)
     moments = lane.moments.update(after, count.astype(float))
 
@@ -181,11 +184,14 @@ def _iterate(
         if method.kernel == "hmc":
             longest = log_step + jnp.log(stretch.max_steps.astype(float))
             bounds = (
-                jnp.where(stretch.tunes_length, log_step, length.log_time),
+                jnp.where(stretch.tunes_length, log_step - 3, length.log_time),
                 jnp.where(stretch.tunes_length, longest, length.log_time),
             )
             before = features(method.space, lane.site)
-            length = next_length(length, before, after, moments, iteration, t, bounds)
+            cost = time / step_size, method.integrator.gradients
+            length = next_length(length, before, after, moments, iteration, t, *cost, bounds)
+            # A step longer than any trajectory is never tried, so nothing would stop its growth.
+            log_step = jnp.minimum(log_step, length.log_time + 0.5)
         caution = jnp.where(stretch.settled, 1, next_caution(tuner.caution, info))
         now = jnp.stack([log_step, length.log_time])
         return Tuner(log_step, length, caution, tuner.average + (now - tuner.average) * 2 / (t + 1))

@@ -189,15 +189,38 @@ class SU(_Group):
         normal = (normal / np.linalg.norm(normal)).astype(R.dtype)
         return R - 2 * normal * sum(normal[i, i] * R[i, i] for i in range(self.n))
 
+    def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        if self.n > 2 or self.expm is not None:
+            return super().drift(frame, Q, P, W)
+        # The first row fixes an element of SU(2), which halves the work.
+        cos, sinc, _ = ratios(W[0] ** 2 + W[1] ** 2 + W[2] ** 2)
+        c, d = jax.lax.complex(cos, sinc * W[0]), jax.lax.complex(sinc * W[1], sinc * W[2])
+        a, b = Q[0, 0], Q[0, 1]
+        return _from_first_row(a * c - b * jnp.conj(d), a * d + b * jnp.conj(c)), P
+
+    def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
+        if self.n > 2:
+            return super().force(frame, Q, gradient)
+        a, b, G = Q[0, 0], Q[0, 1], gradient
+        da, db = G[0, 0] + jnp.conj(G[1, 1]), G[0, 1] - jnp.conj(G[1, 0])
+        across = db * a - jnp.conj(da * b)
+        return jnp.stack([(db * b - da * a).imag, across.real, -across.imag])
+
     def _matrix(self, W: Array) -> Array:
+        if self.n == 2:
+            return _from_first_row(1j * W[0], jax.lax.complex(W[1], W[2]))
         return _antihermitian(self._swap_trace(jnp.pad(W, (0, 1)).reshape(self.n, self.n)))
 
     def _pairings(self, M: Array) -> Array:
         return self._swap_trace(_antihermitian_pairings(M)).ravel()[:-1]
 
     def _exp(self, W: Array) -> Array:
-        method = self.expm or {2: "su2", 3: "su3"}.get(self.n, "auto")
+        method = self.expm or ("su3" if self.n == 3 else "auto")
         return METHODS[method].function(self._matrix(W))
+
+
+def _from_first_row(a: Array, b: Array) -> Array:
+    return jnp.stack([jnp.stack([a, b]), jnp.stack([-jnp.conj(b), jnp.conj(a)])])
 
 
 def _antihermitian(R: Array) -> Array:
