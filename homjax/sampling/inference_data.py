@@ -42,7 +42,7 @@ def to_arviz(space: Space | None, draws: Any, stats: dict) -> Any:
         name = "_".join(filter(None, (names[quantity.path], quantity.derived, quantity.part)))
         while name in posterior:
             name += "_"
-        values = quantity.values.reshape(*stats["lp"].shape, *quantity.values.shape[1:])
+        values = quantity.values.reshape(*stats["diverging"].shape, *quantity.values.shape[1:])
         add(name, values, f"{name}_entry", _entry_labels(quantity))
 
     groups = {"posterior": posterior, "sample_stats": stats}

@@ -5,7 +5,7 @@ from homjax.extras import require
 require("numpyro", "numpyro")
 
 from homjax.interop.numpyro.kernel import HMC, NUTS  # noqa: E402
-from homjax.interop.numpyro.report import summary  # noqa: E402
+from homjax.interop.numpyro.report import summary, to_arviz  # noqa: E402
 from homjax.interop.numpyro.uniform import Uniform  # noqa: E402
 
-__all__ = ["HMC", "NUTS", "Uniform", "summary"]
+__all__ = ["HMC", "NUTS", "Uniform", "summary", "to_arviz"]

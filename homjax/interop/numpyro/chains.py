@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.adaptation.length import num_steps
+from homjax.adaptation.length import divide
 from homjax.dynamics.hamiltonian import Hamiltonian, Site
 from homjax.dynamics.integrators import Integrator
 from homjax.dynamics.mass import Mass
@@ -15,7 +15,7 @@ from homjax.kernels.no_u_turn import no_u_turn_transition
 from homjax.kernels.transition import Info, draw_noise
 from homjax.spaces.base import Frame
 
-_STEP_JITTER = 0.15  # as in warm-up, which tuned the step size under it
+_STEP_JITTER = 0.1  # as in warm-up, which tuned the step size under it
 
 
 class AdaptState(NamedTuple):
@@ -56,11 +56,12 @@ def transition(
     noise_key, tree_key = jax.random.split(key)
     noise, (u_accept, u_step) = draw_noise(noise_key, H.space.num_generators, 2)
     start = state.site, H.momentum(state.site.Q, noise)
-    mean_step, length = state.adapt_state
-    step_size = mean_step * (1 + _STEP_JITTER * (2 * u_step - 1))
+    (step_size, length), jitter = state.adapt_state, 1 + _STEP_JITTER * (2 * u_step - 1)
     if kernel == "nuts":
         depth = max_steps.bit_length()
-        return no_u_turn_transition(H, integrator, start, step_size, max_steps, tree_key, depth)
-    steps = num_steps(length / mean_step, state.i, jnp.asarray(max_steps))
-    (site, _), info = metropolis_transition(H, integrator, start, step_size, steps, u_accept)
+        return no_u_turn_transition(
+            H, integrator, start, jitter * step_size, max_steps, tree_key, depth
+        )
+    steps, taken = divide(length, step_size, state.i, jnp.asarray(max_steps))
+    (site, _), info = metropolis_transition(H, integrator, start, jitter * taken, steps, u_accept)
     return site, info

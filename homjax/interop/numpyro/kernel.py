@@ -49,7 +49,7 @@ class HMC(MCMCKernel):
     """
 
     sample_field = "z"
-    default_fields = ("z", "diverging", "accept_prob", "num_steps")
+    default_fields = ("z", "diverging", "accept_prob", "num_steps", "potential_energy", "energy")
 
     _kernel: ClassVar[str] = "hmc"
     # Unless this is set, MCMC calls `init`, and so warms up, even when it is given a state.

@@ -1,0 +1,201 @@
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, Predictive, init_to_value
+from scipy import integrate, special, stats
+
+import homjax as hj
+from homjax.interop.numpyro import HMC, NUTS, Uniform, summary, to_arviz
+from homjax.sampling.diagnostics import ess_bulk, mcse
+
+PULL, KAPPA = np.array([0.0, 1.5, 0.0]), 1.5
+Y = np.array([[1.2, 0.3, 0.9], [0.7, -0.4, 1.6]])
+
+
+def key(seed):
+    return jax.random.key(seed, impl="philox4x32")
+
+
+def z_score(draws, truth):
+    return abs(np.mean(draws) - truth) / mcse(draws)
+
+
+def model(y=None, *, kappa):
+    v = numpyro.sample("v", dist.ProjectedNormal(PULL))
+    R = numpyro.sample("R", Uniform(hj.SO(3)))
+    s = numpyro.sample("s", dist.LogNormal(0.0, 0.5))
+    numpyro.factor("matrix_fisher", kappa * jnp.trace(R))
+    centre = numpyro.deterministic("centre", v + R[:, 2])
+    with numpyro.plate("data", len(Y)):
+        numpyro.sample("y", dist.Normal(centre, s).to_event(1), obs=y)
+
+
+def by_hand(x):
+    v, R, s = x["v"], x["R"], x["s"]
+    t, normal = PULL @ v, jax.scipy.stats.norm
+    direction = jnp.log(t + (1 + t**2) * normal.cdf(t) / normal.pdf(t))
+    scale = -jnp.log(s) - 2 * jnp.log(s) ** 2
+    return direction + KAPPA * jnp.trace(R) + scale + normal.logpdf(Y, v + R[:, 2], s).sum()
+
+
+def watched(x):
+    v, R = np.asarray(x["v"]), np.asarray(x["R"])
+    u = R[..., 2]
+    return [v[..., 0], v[..., 1], u[..., 0], np.sum(u * v, -1), np.einsum("...ii", R), x["s"]]
+
+
+def quadrature(power_of_s=0):
+    """The means of `watched`, over v, s and R's last column u. The turn about u is a Bessel's."""
+    z, dz = np.polynomial.legendre.leggauss(16)
+    z, phi = np.repeat(z, 24), np.tile(np.arange(24) * np.pi / 12, 16)
+    points = np.stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z], -1)
+    area, spin = np.repeat(dz, 24), KAPPA * (1 + z)
+    rays = integrate.quad_vec(lambda r: r**2 * np.exp(r * points @ PULL - r**2 / 2), 0, 12)[0]
+    prior = np.outer(area * rays, area * np.exp(KAPPA * z) * special.i0(spin))
+    v, u = points[:, None], points[None]
+    squares = sum(np.sum((y - v - u) ** 2, -1) for y in Y)
+    s = np.exp(np.linspace(-2, 2, 33))[:, None, None]
+    weight = prior * np.exp(-2 * np.log(s) ** 2 - squares / (2 * s**2)) * s ** (power_of_s - Y.size)
+    trace = z + (1 + z) * special.i1(spin) / special.i0(spin)
+    values = [v[..., 0], v[..., 1], u[..., 0], np.sum(u * v, -1), trace, s]
+    return [np.sum(weight * value) / np.sum(weight) for value in values]
+
+
+@pytest.fixture(scope="module")
+def mcmc():
+    lengths = {"num_warmup": 500, "num_samples": 2000, "num_chains": 4}
+    mcmc = MCMC(HMC(model), **lengths, chain_method="vectorized", progress_bar=False)
+    fields = ("adapt_state.step_size", "z.s")
+    mcmc.run(key(0), Y, kappa=KAPPA, extra_fields=fields)
+    return mcmc
+
+
+def test_bridge_agrees_with_the_model_written_by_hand_and_with_quadrature(mcmc):
+    space = {"v": hj.Sphere(2), "R": hj.SO(3), "s": hj.Positive()}
+    direct = hj.sample(key(1), by_hand, space, num_warmup=500, num_samples=2000)
+    bridged = watched(mcmc.get_samples(group_by_chain=True))
+    for ours, theirs, truth in zip(bridged, watched(direct.draws), quadrature(), strict=True):
+        assert z_score(ours, truth) < 4 and z_score(theirs, truth) < 4
+        assert abs(ours.mean() - theirs.mean()) < 4 * np.hypot(mcse(ours), mcse(theirs))
+        assert ess_bulk(ours) > 400
+    # The posterior of a bridge that left out the Jacobian of log s.
+    assert z_score(bridged[-1], quadrature(-1)[-1]) > 6
+
+
+def test_deterministic_sites_and_extra_fields_belong_to_their_draws(mcmc):
+    draws, fields = mcmc.get_samples(), mcmc.get_extra_fields()
+    np.testing.assert_allclose(draws["centre"], draws["v"] + draws["R"][..., 2], atol=1e-12)
+    np.testing.assert_allclose(np.exp(fields["z.s"]), draws["s"])
+    offset = fields["potential_energy"] + jax.jit(jax.vmap(by_hand))(draws) + fields["z.s"]
+    assert np.ptp(offset) < 1e-8
+    assert np.all(fields["energy"] >= fields["potential_energy"])
+    assert 0.7 < np.mean(fields["accept_prob"]) < 0.95
+    assert np.ptp(fields["adapt_state.step_size"]) == 0
+
+
+def test_print_summary_predictive_arviz_and_pickle_take_the_run(mcmc, capsys):
+    mcmc.print_summary()
+    printed = capsys.readouterr().out
+    assert "R[2,2]" in printed and "Number of divergences" in printed and "centre" not in printed
+    draws = pickle.loads(pickle.dumps(mcmc)).get_samples()
+    y = jax.jit(lambda key: Predictive(model, draws)(key, kappa=KAPPA))(key(2))["y"]
+    residuals = (y - draws["centre"][:, None]) / draws["s"][:, None, None]
+    assert np.std(residuals) == pytest.approx(1, abs=4 / np.sqrt(2 * y.size))
+    data = to_arviz(mcmc)
+    assert set(data["posterior"].data_vars) == {"v", "R", "s", "centre"}
+    assert {"lp", "energy", "diverging", "step_size"} <= set(data["sample_stats"].data_vars)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")  # print_summary, on the constant entries of L
+def test_nuts_matches_closed_forms_on_mixed_sites(capsys):
+    def mixed():
+        with numpyro.plate("two", 2):
+            numpyro.sample("angle", dist.VonMises(3.0, 2.0))
+        U = numpyro.sample("U", Uniform(hj.U(1)))
+        numpyro.factor("action", 3 * U[0, 0].imag)
+        numpyro.sample("L", dist.LKJCholesky(2, 2.0))
+        top = numpyro.sample("top", dist.Gamma(3.0))
+        numpyro.sample("below", dist.Uniform(0.0, top))
+
+    mcmc = MCMC(NUTS(mixed), num_warmup=300, num_samples=3000)
+    mcmc.run(key(0))
+    draws = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
+    for values, truth, wrong in [
+        (np.cos(draws["angle"][..., 1] - 3), special.i1(2) / special.i0(2), 0.6),
+        (
+            draws["angle"][..., 0] < 0,
+            stats.vonmises.sf(np.pi - 3, 2) + stats.vonmises.cdf(-3, 2),
+            0,
+        ),
+        (draws["U"][..., 0, 0].imag, special.i1(3) / special.i0(3), -0.81),
+        (draws["L"][..., 1, 0] ** 2, 1 / 5, 1 / 3),
+        (draws["below"], 1.5, 1.0),
+    ]:
+        assert z_score(values, truth) < 4 < z_score(values, wrong)
+
+    mcmc.print_summary()
+    assert "U_im[0,0]" in capsys.readouterr().out
+    ours = summary(mcmc)
+    assert set(ours.mean) == {"angle", "U", "L", "top", "below"}
+    assert np.all(np.cos(ours.mean["angle"] - 3) > 0.99) and ours.mean["U"].imag > 0.99
+
+
+def two_modes(kappa):
+    angle = numpyro.sample("angle", Uniform(hj.Torus(1)))
+    numpyro.factor("wells", kappa * jnp.cos(2 * angle[0]))
+
+
+def test_sequential_chains_start_where_told_and_carry_on_without_warming_up_again():
+    kernel = HMC(two_modes, init_strategy=init_to_value(values={"angle": np.array([3.14])}))
+    lengths = {"num_warmup": 100, "num_samples": 50, "num_chains": 2}
+    mcmc = MCMC(kernel, **lengths, chain_method="sequential", jit_model_args=True)
+    kappa = jnp.asarray(1e4)
+    mcmc.run(jax.random.PRNGKey(0), kappa)
+    assert np.all(np.abs(mcmc.get_samples()["angle"]) > 3)
+
+    mcmc.warmup(jax.random.PRNGKey(0), kappa, init_params={"angle": np.array([[0.01], [3.14]])})
+    tuned = mcmc.post_warmup_state.adapt_state
+    kernel.init = None
+    mcmc.run(jax.random.PRNGKey(1), kappa)
+    near, far = np.abs(mcmc.get_samples(group_by_chain=True)["angle"])
+    assert np.all(near < 0.1) and np.all(far > 3) and len(np.unique(far)) > 20
+    np.testing.assert_array_equal(mcmc.last_state.adapt_state, tuned)
+    np.testing.assert_array_equal(mcmc.last_state.i, 150)
+
+
+PARALLEL = """
+import jax, numpy as np, numpyro, numpyro.distributions as dist
+from homjax.interop.numpyro import HMC, summary
+
+jax.config.update("jax_num_cpu_devices", 2)
+kernel = HMC(lambda: numpyro.sample("a", dist.VonMises(3.0, 50.0)))
+mcmc = numpyro.infer.MCMC(kernel, num_warmup=200, num_samples=500, num_chains=2)
+mcmc.run(jax.random.key(0))
+a, table = mcmc.get_samples(group_by_chain=True)["a"], summary(mcmc)
+assert mcmc.chain_method == "parallel" and a.dtype == "float32" and np.any(a[0] != a[1])
+assert abs(table.mean["a"] - 3) < 4 * table["mcse"] < 0.05, table
+"""
+
+
+def test_parallel_chains_in_float32():
+    environment = os.environ | {"PYTHONPATH": str(Path(hj.__file__).parents[1])}
+    environment.pop("JAX_ENABLE_X64", None)
+    run = subprocess.run([sys.executable, "-c", PARALLEL], env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
+
+
+def test_bad_arguments_are_named():
+    for name, value in [("target_accept_prob", 80), ("mass", "full"), ("init_strategy", {})]:
+        with pytest.raises((TypeError, ValueError), match=name):
+            HMC(model, **{name: value})
+    with pytest.raises(ValueError, match="no draws"):
+        summary(MCMC(HMC(model), num_warmup=1, num_samples=1))
