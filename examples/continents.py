@@ -1,0 +1,80 @@
+"""The rotation that carries the coast of Brazil back onto that of Africa.
+
+A rigid plate moves over the globe by a rotation R. Each of a row of points on today's Brazilian
+coast is taken by R to within a gap σ of some point of the African coast; which one is summed over.
+R is uniform a priori, and σ is half-normal with scale 500 km. The coasts are NOAA's GLOBE data.
+"""
+
+from pathlib import Path
+
+import contourpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+from global_land_mask import globe
+from scipy.spatial.transform import Rotation
+
+import homjax as hj
+from homjax import plot
+
+EARTH = 6371.0  # km
+
+
+def unit_vectors(longitude, latitude):
+    a, b = np.radians(longitude), np.radians(latitude)
+    return np.stack([np.cos(b) * np.cos(a), np.cos(b) * np.sin(a), np.sin(b)], axis=-1)
+
+
+def coast(west, east, south, north, spacing):
+    """Points `spacing` km apart along the longest shore in a box, from north to south."""
+    longitude, latitude = np.arange(west, east, 0.25), np.arange(south, north, 0.25)
+    land = globe.is_land(latitude[:, None], longitude[None, :])
+    line = max(contourpy.contour_generator(longitude, latitude, land).lines(0.5), key=len)
+    x = unit_vectors(*(line if line[0, 1] > line[-1, 1] else line[::-1]).T)
+    along = EARTH * np.cumsum(np.linalg.norm(np.diff(x, axis=0, prepend=x[:1]), axis=1))
+    return x[np.searchsorted(along, np.arange(0, along[-1], spacing))]
+
+
+brazil, africa = coast(-48, -30, -25, 0, spacing=250), coast(-15, 20, -28, 8, spacing=30)
+space = {"rotation": hj.SO(3), "gap": hj.Positive()}
+
+
+def logdensity(point):
+    moved, gap = brazil @ point["rotation"].T, point["gap"]
+    squares = EARTH**2 * jnp.sum((moved[:, None] - africa) ** 2, axis=-1)
+    each = jax.nn.logsumexp(-0.5 * squares / gap**2, axis=1) - 2 * jnp.log(gap)
+    return jnp.sum(each) - 0.5 * (gap / 500) ** 2
+
+
+def run(**options):
+    # Coasts also fit loosely in wrong ways, such as upside down, and those modes trap a chain.
+    rough = Rotation.align_vectors(africa[[0, -1]], brazil[[0, -1]])[0]
+    init = {"rotation": rough.as_matrix(), "gap": 500.0}
+    return hj.sample(jax.random.key(0), logdensity, space, init=init, **options)
+
+
+def euler_pole(point):
+    """The rotation as geologists give it: where its axis meets the Earth, and its angle."""
+    R = point["rotation"]
+    x, y, z = axis = jnp.stack([R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1]])
+    return {
+        "latitude": jnp.degrees(jnp.arctan2(z, jnp.hypot(x, y))),
+        "longitude": jnp.degrees(jnp.arctan2(y, x)),
+        "angle": jnp.degrees(jnp.arctan2(jnp.linalg.norm(axis), jnp.trace(R) - 1)),
+        "gap": point["gap"],
+    }
+
+
+def draw(result):
+    america, opposite = coast(-85, -30, -58, 13, spacing=50), coast(-20, 55, -37, 33, spacing=50)
+    ax = plot.globe(brazil, center=unit_vectors(-12, -8), s=10)
+    plot.paths(america, ax=ax, linewidth=0.7)
+    plot.paths(opposite, ax=ax, linewidth=0.7)
+    some = np.asarray(result.draws["rotation"][:, ::100])
+    return plot.paths(america @ some.mT, ax=ax, color="#d55e00", linewidth=0.4, alpha=0.3).figure
+
+
+if __name__ == "__main__":
+    result = run()
+    print(result.summary(euler_pole))
+    draw(result).savefig(Path(__file__).with_suffix(".png"), dpi=150)

@@ -1,0 +1,47 @@
+"""SU(2) gauge theory on a periodic square lattice, where the mean plaquette is known exactly.
+
+Each link carries a matrix in SU(2). Under Haar measure, Wilson's density is exp(β Σ ½ tr U), summed
+over the products U of the four links round each square, or plaquette.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import iv, ivp
+
+import homjax as hj
+
+BETA, SIZE = 2.0, 8
+
+
+def times(A, B):
+    # Written out so that XLA fuses it; a batched 2 × 2 `@` is a separate, slower call.
+    return A[..., :, :1] * B[..., :1, :] + A[..., :, 1:] * B[..., 1:, :]
+
+
+def plaquette(links):
+    """The mean of ½ tr U, which compares the two ways from a corner of a square to the opposite."""
+    across, up = links
+    lower, upper = times(across, jnp.roll(up, -1, 0)), times(up, jnp.roll(across, -1, 1))
+    return jnp.mean(jnp.sum(jnp.real(lower * jnp.conj(upper)), axis=(-2, -1))) / 2
+
+
+def exact_plaquette(beta=BETA, size=SIZE):
+    """d log Z / dβ for each plaquette, where Z = Σ (2 Iₙ(β) / β)^(size²) over n = 1, 2, …"""
+    n = np.arange(1, 30)
+    weights = (iv(n, beta) / iv(1, beta)) ** size**2
+    return np.average(ivp(n, beta) / iv(n, beta) - 1 / beta, weights=weights)
+
+
+def run(beta=BETA, size=SIZE, **options):
+    def logdensity(links):
+        return beta * size**2 * plaquette(links)
+
+    space = hj.Power(hj.SU(2), 2, size, size)
+    # Any one link is uniform, by gauge symmetry, so only closed loops are worth keeping.
+    return hj.sample(jax.random.key(0), logdensity, space, keep=plaquette, **options)
+
+
+if __name__ == "__main__":
+    print(run().summary())
+    print(f"\nThe exact plaquette is {exact_plaquette():.5f}.")

@@ -1,0 +1,134 @@
+"""Each example runs, in the precision that a user has by default, and agrees with another source."""
+
+import jax
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from scipy.spatial.transform import Rotation
+from sklearn.decomposition import PCA
+from sklearn.metrics import roc_auc_score
+from sklearn.preprocessing import scale
+
+from examples import covariance, gallery, karate, lattice, network, pca
+
+matplotlib.use("Agg")
+SMALL = {"num_warmup": 300, "num_samples": 300}
+
+
+@pytest.fixture(autouse=True)
+def single_precision():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+    plt.close("all")
+
+
+def test_pca_converges_to_the_classical_answer():
+    result = pca.run()
+    summary, classical = result.summary(), PCA(3).fit(scale(pca.tumours.data))
+    assert summary["r_hat"].max() < 1.01 and not summary.warnings
+    mean = summary.mean
+    assert_allclose(np.abs(classical.components_ @ mean["loadings"]), np.eye(3), atol=0.03)
+    assert_allclose(mean["noise"] ** 2, classical.noise_variance_, rtol=0.02)
+    variances = mean["scales"] ** 2 + mean["noise"] ** 2
+    assert_allclose(variances, classical.explained_variance_, rtol=0.03)
+    assert pca.angle_to_classical(mean["loadings"]) < 1
+    assert pca.angle_to_classical(np.eye(30, 3)) > 45
+    assert_allclose(
+        pca.draw(result).axes[2].lines[1].get_xdata(), mean["loadings"][:, 2], atol=0.01
+    )
+
+
+def test_pca_density_is_the_gaussian_likelihood_times_its_priors():
+    def by_scipy(point):
+        W, s, noise = (np.asarray(point[name], float) for name in ("loadings", "scales", "noise"))
+        rows = stats.multivariate_normal(cov=W * s**2 @ W.T + noise**2 * np.eye(30))
+        prior = stats.halfnorm(scale=5).logpdf(s).sum() + stats.halfnorm.logpdf(noise)
+        return rows.logpdf(scale(pca.tumours.data)).sum() + prior
+
+    a = {"loadings": np.eye(30, 3), "scales": np.array([3.0, 1, 2]), "noise": 0.7}
+    b = {"loadings": pca.classical, "scales": np.array([9.0, 2, 1]), "noise": 1.5}
+    difference = pca.logdensity(a) - pca.logdensity(b)
+    assert difference == pytest.approx(by_scipy(a) - by_scipy(b), abs=0.02)
+
+
+def test_network_predicts_who_meets():
+    result = network.run(num_warmup=200, num_samples=100)
+    fitted, upper = network.mean_probabilities(result), network.pairs > 0
+    assert roc_auc_score(network.edges[upper], fitted[upper]) > 0.9
+    # The mean score of the intercept is zero, so the expected number of edges is the observed one.
+    assert fitted[upper].sum() == pytest.approx(network.graph.number_of_edges(), abs=10)
+    assert len(network.draw(result).axes[0].lines[0].get_xdata()) == network.edges.sum()
+
+
+def test_karate_embedding_foretells_the_split():
+    result = karate.run(**SMALL)
+    assert np.sum(karate.sides(result) == karate.with_instructor) >= 32
+    members = karate.draw(result).axes[0].collections[0].get_offsets()
+    assert members.shape == (34, 2) and np.hypot(*members.T).max() < 1
+
+
+def gibbs_for_student_t(data, freedom, length):
+    """Draws of Σ, by writing the Student-t as a normal with a Gamma weight on each row."""
+    rng, (count, n) = np.random.default_rng(0), data.shape
+    weights = np.ones(count)
+    for _ in range(length):
+        mean = np.average(data, axis=0, weights=weights)
+        scatter = stats.invwishart.rvs(count - 1, (data - mean).T * weights @ (data - mean), 1, rng)
+        y = data - rng.multivariate_normal(mean, scatter / weights.sum())
+        distances = np.sum(y @ np.linalg.inv(scatter) * y, axis=1)
+        weights = rng.gamma((freedom + n) / 2, 2 / (freedom + distances))
+        yield scatter
+
+
+def test_covariance_matches_a_gibbs_sampler():
+    data = covariance.wines.data[::4, [5, 6, 12]]
+    result = covariance.run(data)
+    gibbs = np.array(list(gibbs_for_student_t(data, covariance.FREEDOM, 4100)))[100:]
+    ours, theirs = (
+        np.reshape(S, (40, -1, 9)).mean(axis=1) for S in (result.draws["scatter"], gibbs)
+    )
+    assert np.abs(stats.ttest_ind(ours, theirs).statistic).max() < 4
+    # Lebesgue measure in place of the invariant one would make Σ about a tenth larger.
+    assert np.abs(stats.ttest_ind(1.1 * ours, theirs).statistic).max() > 6
+    curves = covariance.draw(result, (0, 1)).axes[0].collections[0].get_segments()
+    assert_allclose(np.mean(curves, axis=(0, 1)), data[:, :2].mean(axis=0), atol=0.2)
+
+
+def test_continents_fit_as_bullard_found():
+    from examples import continents  # Loading the land mask takes a gigabyte.
+
+    result = continents.run(**SMALL)
+    # Bullard, Everett and Smith (1965) fitted the continental shelves: 57° about 44° N, 30.6° W.
+    published = Rotation.from_rotvec(57 * continents.unit_vectors(-30.6, 44.0), degrees=True)
+    mean = Rotation.from_matrix(np.concatenate(result.draws["rotation"])).mean()
+    assert np.degrees((mean * published.inv()).magnitude()) < 4
+    pole = continents.euler_pole({"rotation": published.as_matrix(), "gap": 0})
+    assert_allclose([pole["latitude"], pole["longitude"], pole["angle"]], [44, -30.6, 57], 1e-5)
+    assert len(continents.draw(result).axes[0].collections[0].get_offsets()) == len(
+        continents.brazil
+    )
+
+
+@pytest.mark.parametrize("beta", [0.5, 2.0, 6.0])
+def test_exact_plaquette_of_a_large_lattice_is_a_bessel_ratio(beta):
+    assert lattice.exact_plaquette(beta, 20) == pytest.approx(
+        special.iv(2, beta) / special.iv(1, beta)
+    )
+
+
+def test_lattice_matches_the_exact_plaquette():
+    summary = lattice.run(size=4).summary()
+    mean, error = summary["mean"][0], summary["mcse"][0]
+    assert abs(mean - lattice.exact_plaquette(2.0, 4)) < 4 * error
+    assert abs(mean - lattice.exact_plaquette(2.2, 4)) > 6 * error
+
+
+def test_gallery_shows_every_figure():
+    from homjax import plot
+
+    axes = gallery.draw().axes
+    assert sorted(ax.get_title("left") for ax in axes if ax.has_data()) == plot.__all__
