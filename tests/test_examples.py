@@ -1,4 +1,4 @@
-"""Each example runs, in the precision that a user has by default, and agrees with another source."""
+"""Each example runs, in the default precision, and agrees with another source."""
 
 import jax
 import matplotlib
