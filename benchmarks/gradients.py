@@ -1,9 +1,11 @@
 """Accuracy and cost of derivatives: trajectories, `expectation` and `log_normalizer`.
 
 `python -m benchmarks.gradients` writes benchmarks/results/gradients.json and the tables in
-docs/gradients.md. The tests take their closed forms from here.
+docs/gradients.md. Compiling is most of its time, so it tries every space with leapfrog and every
+integrator on two spaces; `--full` tries all pairs. The tests take their closed forms from here.
 """
 
+import argparse
 import concurrent.futures
 import json
 import os
@@ -135,6 +137,7 @@ def wishart(n: int, freedom: float) -> Family:
 # Trajectories
 
 INTEGRATORS = ("leapfrog", "position_leapfrog", "omelyan", "campostrini", "force_gradient")
+WITH_EVERY_INTEGRATOR = ("Sphere(9)", "SO(3)")
 STEPS, STEP_SIZE, BATCH = 50, 0.02, 32
 SPACES = {
     repr(space): space
@@ -170,7 +173,7 @@ def trajectory_loss(space: hj.Space, integrator: hj.Integrator) -> tuple[Callabl
     keys = jax.random.split(jax.random.key(0), BATCH)
     starts = _starts(space, keys)
     rng = np.random.default_rng(0)
-    size = jax.eval_shape(lambda x: _entries(x), space.template).size
+    size = jax.eval_shape(lambda x: _entries(space, x), space.template).size
     weights, probe = rng.normal(size=(2, size)) / np.sqrt(size)
     vector, unravel = ravel_pytree((weights, starts.P / 2, STEP_SIZE))
 
@@ -178,11 +181,11 @@ def trajectory_loss(space: hj.Space, integrator: hj.Integrator) -> tuple[Callabl
         weights, P, step_size = unravel(vector)
 
         def logdensity(x: Any) -> jax.Array:
-            return -jnp.sum((_entries(x) - weights) ** 2 * weights**2)
+            return -jnp.sum((_entries(space, x) - weights) ** 2 * weights**2)
 
         def end(start: hj.PhasePoint) -> jax.Array:
             end = hj.trajectory(logdensity, space, start, step_size, STEPS, integrator=integrator)
-            return jnp.sum(probe * _entries(space.point(end.Q))) + end.kinetic
+            return jnp.sum(probe * _entries(space, space.point(end.Q))) + end.kinetic
 
         return jnp.mean(jax.vmap(end)(hj.PhasePoint(starts.Q, P)))
 
@@ -194,7 +197,9 @@ _starts = jax.jit(
 )
 
 
-def _entries(x: Any) -> jax.Array:
+def _entries(space: hj.Space, x: Any) -> jax.Array:
+    if isinstance(space, hj.Torus):  # An angle jumps at ±π.
+        return jnp.sin(x)
     return jnp.concatenate([as_real(leaf) for leaf in jax.tree.leaves(x)])
 
 
@@ -209,7 +214,7 @@ def fastest(programs: list[Callable], argument: Any, rounds: int = 9) -> np.ndar
     return np.min([list(map(seconds, programs)) for _ in range(rounds)], axis=0)
 
 
-def measure_trajectories(space: hj.Space, integrators: tuple[str, ...] = INTEGRATORS) -> dict:
+def measure_trajectories(space: hj.Space, integrators: tuple[str, ...]) -> dict:
     """For each integrator: the error of a directional derivative, and the cost of the gradient."""
     compiling = {}
     with concurrent.futures.ThreadPoolExecutor() as threads:  # Closed before anything is timed.
@@ -232,11 +237,14 @@ def measure_trajectories(space: hj.Space, integrators: tuple[str, ...] = INTEGRA
 
 
 def trajectory_table(results: dict) -> str:
+    def text(cell: dict | None) -> str:
+        return "" if cell is None else f"{cell['error']:.0e}, {cell['cost']:.1f}×"
+
     rows = [
-        [f"`{space}`", *(f"{cell['error']:.0e}, {cell['cost']:.1f}×" for cell in cells.values())]
+        [f"`{space}`", *(text(cells.get(name)) for name in INTEGRATORS)]
         for space, cells in results.items()
     ]
-    return markdown(["Space", *(f"`{name}`" for name in next(iter(results.values())))], rows)
+    return markdown(["Space", *(f"`{name}`" for name in INTEGRATORS)], rows)
 
 
 # Expectations
@@ -285,7 +293,7 @@ NORMALIZERS = {
     "Bingham on S⁴, λ = 0, 1, 10, 100, 1,000": bingham(np.array([0.0, 1, 10, 100, 1000])),
     "Matrix Fisher on SO(3), F = diag(100, 20, −5)": rotation_fisher(100.0, 20.0, -5.0),
 }
-SEEDS_BY_PARTICLES = {256: 16, 4096: 6}
+SEEDS_BY_PARTICLES = {256: 16, 4096: 4}
 
 
 def measure_normalizer(family: Family, num_particles: int, seeds: int) -> dict:
@@ -304,11 +312,11 @@ def measure_normalizer(family: Family, num_particles: int, seeds: int) -> dict:
     start = time.perf_counter()
     runs = [jax.device_get(program(family.theta, key)) for key in keys]
     seconds = (time.perf_counter() - start) / seeds
-    values, claimed, slopes = np.array([jax.tree.leaves(run) for run in runs]).T
+    values, claimed, slopes = np.array([jax.tree.leaves(run) for run in runs], float).T
     return {
-        "errors": list(values - family.log_z(family.theta)),
-        "standard_errors": list(claimed),
-        "derivative_errors": list(slopes / derivative(family.log_z, family.theta) - 1),
+        "errors": (values - family.log_z(family.theta)).tolist(),
+        "standard_errors": claimed.tolist(),
+        "derivative_errors": (slopes / derivative(family.log_z, family.theta) - 1).tolist(),
         "seconds": seconds,
     }
 
@@ -338,12 +346,18 @@ def _rms(values: Any) -> float:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="try every integrator on every space")
+    thorough = SPACES if parser.parse_args().full else WITH_EVERY_INTEGRATOR
     results: dict[str, Any] = {
         "jax": jax.__version__,
         "machine": f"{os.cpu_count()} {platform.machine()} CPU cores",
     }
     with jax.enable_x64(True):
-        results["trajectory"] = {name: measure_trajectories(s) for name, s in SPACES.items()}
+        results["trajectory"] = {
+            name: measure_trajectories(space, INTEGRATORS if name in thorough else INTEGRATORS[:1])
+            for name, space in SPACES.items()
+        }
     results["expectation"] = {name: measure_expectation(f) for name, f in EXPECTATIONS.items()}
     results["log_normalizer"] = {
         name: {size: measure_normalizer(family, size, n) for size, n in SEEDS_BY_PARTICLES.items()}

@@ -1,0 +1,190 @@
+"""`expectation` and its derivatives against closed forms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import homjax as hj
+from benchmarks.gradients import derivative, rotation_fisher, second_derivative, wishart
+from homjax.estimators.expectation import expectation
+from homjax.kernels.transition import select
+from tests.truths import Z_LIMIT, mean_resultant
+
+KEY = jax.random.key(0)
+SPHERE = hj.Sphere(2)
+KAPPA = 3.0
+resultant = functools.partial(mean_resultant, n=2)
+
+
+def over_seeds(function, count):
+    runs = [function(jax.random.key(seed)) for seed in range(count)]
+    return jax.tree.map(lambda *leaves: np.array(leaves), *runs)
+
+
+def z(estimates, truth):
+    error = np.std(estimates, axis=0, ddof=1) / np.sqrt(len(estimates))
+    return np.max(np.abs(np.mean(estimates, axis=0) - truth) / error)
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+@jax.jit
+def derivatives(kappa, key):
+    """A pytree of means under von Mises-Fisher, its slope (forward) and one curvature (mixed)."""
+
+    def means(parameters):
+        kappa = parameters["kappa"]
+
+        def f(x):
+            return {"x": x[0], "both": kappa * x[0], "upper": x[0] > 0, "wave": jnp.exp(1j * x[:1])}
+
+        def logdensity(x):
+            return jnp.where(kappa < 100, kappa * x[0], jnp.nan)
+
+        estimate = expectation(key, f, logdensity, SPHERE, num_warmup=200, num_samples=250)
+        return estimate["x"], estimate
+
+    (reverse, value), (curvature, forward) = jax.jvp(
+        jax.grad(means, has_aux=True), ({"kappa": kappa},), ({"kappa": 1.0},)
+    )
+    return value, forward, reverse["kappa"], curvature["kappa"]
+
+
+def true_means(kappa):
+    wave = np.sinh(kappa + 1j) / (kappa + 1j) * kappa / np.sinh(kappa)
+    upper = 1 / (1 + np.exp(-kappa))
+    return {"x": resultant(kappa), "both": kappa * resultant(kappa), "upper": upper, "wave": wave}
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return over_seeds(functools.partial(derivatives, KAPPA), 100)
+
+
+@pytest.mark.parametrize("name", ["x", "both", "upper", "wave"])
+def test_means_and_slopes_match_closed_forms(runs, name):
+    value, forward, _, _ = runs
+    assert z(value[name], true_means(KAPPA)[name]) < Z_LIMIT
+    assert z(forward[name], derivative(lambda k: true_means(k)[name], KAPPA)) < Z_LIMIT
+
+
+def test_reverse_mode_agrees_with_forward_mode(runs):
+    np.testing.assert_allclose(runs[2], runs[1]["x"], rtol=1e-9)
+
+
+def test_second_derivative_matches_closed_form(runs):
+    assert z(runs[3], second_derivative(resultant, KAPPA)) < Z_LIMIT < z(runs[3], 0.0)
+
+
+def test_failure_under_jit_is_nan_in_value_and_derivatives():
+    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(derivatives(200.0, KEY)))
+
+
+def test_naive_gradient_through_accept_reject_fails_the_same_check():
+    def naive(kappa, key):
+        def step(x, key):
+            momentum_key, accept_key = jax.random.split(key)
+            start = hj.PhasePoint.random(momentum_key, SPHERE, x)
+            end = hj.trajectory(lambda x: kappa * x[0], SPHERE, start, 0.8, 1)
+            x = select(jnp.log(jax.random.uniform(accept_key)) < -end.energy_error, end.Q, x)
+            return x, x[0]
+
+        return jnp.mean(jax.lax.scan(step, jnp.eye(3)[0], jax.random.split(key, 1200))[1][200:])
+
+    program = jax.jit(lambda key: jax.jvp(lambda kappa: naive(kappa, key), (KAPPA,), (1.0,)))
+    values, slopes = over_seeds(program, 100)
+    assert z(values, resultant(KAPPA)) < Z_LIMIT < z(slopes, derivative(resultant, KAPPA))
+
+
+@pytest.mark.parametrize(
+    "family", [rotation_fisher(4.0, 2.0, 1.0), wishart(2, 5.0)], ids=["SO", "SPD"]
+)
+def test_slope_matches_closed_form_on_matrices(family):
+    def mean(theta, key):
+        logdensity = family.logdensity(theta)
+        return expectation(key, family.statistic, logdensity, family.space, num_warmup=300)
+
+    slopes = over_seeds(functools.partial(jax.jit(jax.grad(mean)), family.theta), 20)
+    truth = second_derivative(family.log_z, family.theta)
+    assert z(slopes, truth) < Z_LIMIT and rms(slopes / truth - 1) < 0.15
+
+
+def test_error_falls_as_the_square_root_of_the_draws_under_vmap(runs):
+    def mean(kappa, key):
+        options = {"num_warmup": 200, "num_samples": 4000}
+        return expectation(key, lambda x: x[0], lambda x: kappa * x[0], SPHERE, **options)
+
+    slopes = jax.jit(jax.vmap(jax.grad(mean), (None, 0)))(KAPPA, jax.random.split(KEY, 50))
+    truth = derivative(resultant, KAPPA)
+    assert z(slopes, truth) < Z_LIMIT
+    assert 2.6 < rms(runs[2] - truth) / rms(slopes - truth) < 6  # 16 times the draws
+
+
+def test_carried_state_follows_a_changing_density_in_float32():
+    def mean(kappa, key, state):
+        f, logdensity = (lambda x: x[0]), (lambda x: kappa * x[0])
+        options = {"init": state, "num_samples": 100, "max_steps": 8, "return_state": True}
+        return expectation(key, f, logdensity, SPHERE, **options)
+
+    def step(state, item):
+        slope, state = jax.jacfwd(mean, has_aux=True)(*item, state)
+        return state, slope
+
+    with jax.enable_x64(False):
+        kappas = jnp.geomspace(1.0, 10_000.0, 60)
+        first = hj.sample(KEY, lambda x: x[0], SPHERE, num_chains=16, num_samples=500).state
+        _, slopes = jax.lax.scan(step, first, (kappas, jax.random.split(KEY, 60)))
+    kappas = np.array(kappas, float)
+    ratios = np.array(slopes) / (kappas**-2 - 1 / np.sinh(np.minimum(kappas, 300)) ** 2)
+    assert slopes.dtype == jnp.float32
+    assert z(ratios, 1) < Z_LIMIT and rms(ratios[-20:] - 1) < 0.2
+
+
+def test_eager_gradient_still_warns_and_raises(monkeypatch):
+    def mean(kappa, **options):
+        return expectation(KEY, lambda x: x[0], lambda x: kappa * x[0], SPHERE, **options)
+
+    monkeypatch.setattr(hj.Result, "warnings", ["The chains disagree."])
+    with pytest.warns(hj.SamplingWarning, match="chains disagree"):
+        slope = jax.grad(mean)(KAPPA)
+    assert slope == pytest.approx(derivative(resultant, KAPPA), rel=0.25)
+    with pytest.raises(ValueError, match="init is not on"):
+        jax.grad(mean)(200.0, init=np.ones(3))
+
+
+def test_gradient_memory_ignores_steps_and_the_size_of_the_density():
+    data = jnp.ones((2000, 3))
+
+    def temporary_bytes(**options):
+        def mean(data):
+            def logdensity(x):
+                return jnp.mean(jnp.tanh(data @ x))
+
+            return expectation(KEY, logdensity, logdensity, SPHERE, num_warmup=0, **options)
+
+        return jax.jit(jax.grad(mean)).lower(data).compile().memory_analysis().temp_size_in_bytes
+
+    few = temporary_bytes(num_samples=128, max_steps=2)
+    many = temporary_bytes(num_samples=12_800, max_steps=1000, thin=10)
+    # Storing the density's intermediates would take 16,000 bytes a draw.
+    assert (many - few) / (4 * 12_800) < 400
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "message"),
+    [
+        (3.0, {}, "f must be a function"),
+        (lambda x: None, {}, "f returned None"),
+        (lambda x: np.sin(x), {}, "f passes the point to NumPy"),
+        (jnp.sin, {"keep": jnp.sin}, "keep is not an option"),
+        (jnp.sin, {"num_draws": 5}, "num_draws"),
+    ],
+)
+def test_bad_arguments_are_named(f, options, message):
+    with pytest.raises(TypeError, match=message):
+        expectation(KEY, f, lambda x: x[0], SPHERE, **options)
