@@ -97,7 +97,8 @@ def log_normalizer(
 def _temper(
     space: Space, shape: tuple[int, int], key: Array, path: Path, points: Point, *limits: Array
 ) -> Cloud:
-    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=GENERATOR)
+    words = jax.random.key_data(jax.random.key(0, impl=GENERATOR)).shape
+    key = jax.random.wrap_key_data(jax.random.bits(key, words, jnp.uint32), impl=GENERATOR)
     return temper(key, path, space, points, shape, *limits)
 
 

@@ -134,7 +134,7 @@ def test_flat_density_is_exact():
 
 
 def test_failures_are_errors_and_doubts_are_warnings():
-    with pytest.raises(RuntimeError, match="reached only β.*max_temperatures"):
+    with pytest.raises(RuntimeError, match=r"reached only β.*max_temperatures"):
         on_sphere(mixture(1000.0), max_temperatures=5)
     with pytest.raises(ValueError, match="-inf or NaN at nearly every particle"):
         on_sphere(mixture(1.0, floor=2.0))
