@@ -1,0 +1,149 @@
+"""The bar tells the truth, appears only where it is wanted, and changes no draw."""
+
+import contextlib
+import os
+import pty
+import re
+import sys
+import termios
+import threading
+import types
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import homjax as hj
+from homjax.sampling import host_loop, progress, traced_loop
+from tests.sampling.long_runs import assert_identical, logdensity, run, save_often
+
+
+def cliff(x):
+    """A step off its edge is a divergence."""
+    return logdensity(x) - 1e6 * (x[0] > 0.3)
+
+
+@contextlib.contextmanager
+def terminal():
+    """Send standard error to a real pseudo-terminal, and collect what it shows."""
+    master, slave = pty.openpty()
+    termios.tcsetwinsize(slave, (24, 100))
+    shown = bytearray()
+
+    def read():
+        with contextlib.suppress(OSError):
+            while data := os.read(master, 4096):
+                shown.extend(data)
+
+    reader = threading.Thread(target=read)
+    reader.start()
+    with open(slave, "w", encoding="utf-8") as stream, contextlib.redirect_stderr(stream):
+        yield shown
+    reader.join()
+    os.close(master)
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """Treat a run as if it were long."""
+    monkeypatch.setattr(progress, "_SECONDS_UNASKED", 0)
+    monkeypatch.setattr(host_loop, "_SECONDS_A_LOOK", 0)
+    save_often(monkeypatch.setattr)
+
+
+@pytest.fixture
+def reports(monkeypatch):
+    seen, show = [], progress.Bar.show
+
+    def noted(bar, iteration, divergences):
+        seen.append((int(iteration), int(divergences)))
+        show(bar, iteration, divergences)
+
+    monkeypatch.setattr(progress.Bar, "show", noted)
+    return seen
+
+
+@pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
+def test_terminal_shows_both_phases_and_the_divergences(slow, reports):
+    with terminal() as shown:
+        result = run(density=cliff, num_chains=3)
+    frames = re.split("[\r\n]+", shown.decode().strip())
+    divergences = int(result.stats["diverging"].sum())
+    assert divergences > 0
+    assert frames[0].startswith("warm-up")
+    assert re.fullmatch(rf"sampling: 100%.* 500/500 .*divergences={divergences}\]\s*", frames[-1])
+    assert any(0 < iteration < 200 and count for iteration, count in reports)
+    for iteration, count in reports:
+        assert iteration <= 200 or count == result.stats["diverging"][:, : iteration - 200].sum()
+    assert_identical(result, run(density=cliff, num_chains=3, progress=False))
+
+
+def test_default_is_quiet_when_output_is_not_a_terminal(slow, capfd):
+    run()
+    assert capfd.readouterr() == ("", "")
+
+
+def test_true_shows_a_bar_anywhere_and_false_nowhere(slow, capfd):
+    run(progress=True, thin=2)
+    assert "800/800" in capfd.readouterr().err
+    with terminal() as shown:
+        run(progress=False)
+    assert not shown
+
+
+def test_run_that_is_over_at_once_shows_no_bar_unasked(monkeypatch):
+    monkeypatch.setattr(progress, "_SECONDS_UNASKED", 1e6)
+    with terminal() as shown:
+        run()
+    assert not shown
+
+
+def test_notebook_shows_a_bar(slow, capfd, monkeypatch):
+    shell = types.SimpleNamespace(kernel=object())
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    run()
+    assert "500/500" in capfd.readouterr().err
+
+
+def test_resumed_run_starts_its_bar_where_it_was(slow, reports, tmp_path):
+    run(checkpoint=tmp_path, num_samples=100)
+    run(checkpoint=tmp_path, progress=True)
+    assert 300 < reports[0][0] < reports[-1][0] == 500
+
+
+def test_without_tqdm_true_names_the_install_and_the_default_is_off(slow, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install tqdm"):
+        run(progress=True)
+    with terminal() as shown:
+        run()
+    assert not shown
+
+
+def test_progress_must_be_a_boolean():
+    with pytest.raises(TypeError, match="progress must be True, False or None"):
+        run(progress="yes")
+
+
+def test_bar_under_jit_and_vmap_is_one_bar_and_changes_no_draw(reports, monkeypatch):
+    monkeypatch.setattr(traced_loop, "_WORK_PER_REPORT", 25_000)
+    keys = jax.random.split(jax.random.key(0), 2)
+
+    def batch(**options):
+        options |= {"num_warmup": 200, "num_samples": 300}
+        return jax.jit(jax.vmap(lambda key: hj.sample(key, cliff, hj.Sphere(2), **options)))
+
+    with terminal() as shown:
+        quiet, watched = batch().lower(keys), batch(progress=True).lower(keys)
+        result = watched.compile()(keys)
+        jax.effects_barrier()
+    assert "callback" in watched.as_text()
+    assert "callback" not in quiet.as_text()
+    assert_identical(result, quiet.compile()(keys))
+    iterations = [iteration for iteration, _ in reports]
+    assert len(iterations) > 5
+    assert iterations == sorted(set(iterations))
+    assert reports[-1] == (500, jnp.sum(result.stats["diverging"]))
+    assert shown.count(b"\n") == 1
+    assert b"500/500" in shown
