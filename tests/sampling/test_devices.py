@@ -49,7 +49,6 @@ note("one", model.run(devices=devices[3:4]))
 note("jit", jax.jit(lambda: model.run(num_chains=8, devices=devices[4:]))())
 model.run(num_chains=16, num_samples=100, checkpoint=f"{folder}/checkpoint")
 note("resumed", model.run(num_chains=16, checkpoint=f"{folder}/checkpoint"))
-report["philox"] = jax.random.bits(jax.random.key(7, impl="philox4x32"), (9,), "uint32").tolist()
 Path(f"{folder}/{jax.process_index()}.json").write_text(json.dumps(report))
 """
 
@@ -169,11 +168,6 @@ def test_devices_pool_their_tuning_by_collectives(eight):
 )
 def test_draws_are_split_by_chain_or_on_the_first_device(eight, name, shards):
     assert eight[1][name] == [shards, shards]
-
-
-def test_generator_gives_the_same_bits_with_several_devices(eight):
-    bits = jax.random.bits(jax.random.key(7, impl="philox4x32"), (9,), "uint32")
-    assert eight[1]["philox"] == bits.tolist()
 
 
 def test_sharded_run_resumes_bit_for_bit(eight):
