@@ -16,7 +16,6 @@ from homjax.estimators.reference import accept_reference
 from homjax.estimators.reweighting import log_ratios, nan_unless
 from homjax.estimators.tempering import NUM_ISLANDS, Cloud, Path, layout, temper
 from homjax.kernels.algorithms import sampleable
-from homjax.sampling.lane import GENERATOR
 from homjax.sampling.traced import Traced, trace_logdensity
 from homjax.sampling.warnings import SamplingWarning
 from homjax.spaces.base import Point, Space
@@ -97,8 +96,8 @@ def log_normalizer(
 def _temper(
     space: Space, shape: tuple[int, int], key: Array, path: Path, points: Point, *limits: Array
 ) -> Cloud:
-    words = jax.random.key_data(jax.random.key(0, impl=GENERATOR)).shape
-    key = jax.random.wrap_key_data(jax.random.bits(key, words, jnp.uint32), impl=GENERATOR)
+    # Every particle draws a momentum at every temperature, and Philox is fast in bulk.
+    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
     return temper(key, path, space, points, shape, *limits)
 
 
