@@ -28,7 +28,7 @@ def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **styl
     for j, (name, color) in enumerate(zip("xyz", COLORS, strict=True)):
         tip = chart.project(R[..., j].reshape(-1, 3).mean(axis=0))
         ax.plot([0, tip[0]], [0, tip[1]], color=color, linewidth=1.5, zorder=2)
-        ax.text(*tip / 2, name, color=color, ha="center", va="center", bbox=_LABEL)
+        ax.text(tip[0] / 2, tip[1] / 2, name, color=color, ha="center", va="center", bbox=_LABEL)
         scatter(chart, ax, R[..., j], ({} if "c" in style else {"color": color}) | style)
     return ax
 
