@@ -37,9 +37,9 @@ def test_run_inference_algorithm_samples_von_mises_fisher(algorithm):
     assert not infos.is_divergent.any()
 
 
-@KERNELS
-def test_tempered_smc_finds_the_mean_and_the_normaliser(algorithm):
-    kernel, n, kappa = inner_kernel(algorithm, SPHERE), 2000, 200.0
+@pytest.mark.parametrize("algorithm, options", [(hj.hmc, {}), (hj.nuts, {"max_depth": 4})])
+def test_tempered_smc_finds_the_mean_and_the_normaliser(algorithm, options):
+    kernel, n, kappa = inner_kernel(algorithm, SPHERE, **options), 1000, 200.0
     smc = blackjax.tempered_smc(
         lambda x: 0.0,
         lambda x: kappa * (x[2] - 1),

@@ -191,14 +191,12 @@ class HMC(MCMCKernel):
 
     def _target(self, args: tuple, kwargs: dict | None) -> Target:
         """The last target if the arguments are the same, so sequential chains compile once."""
-        last, (leaves, tree) = self._last, jax.tree.flatten((args, kwargs or {}))
-        if last is not None:
-            known, known_tree = jax.tree.flatten((last.args, last.kwargs))
-            if tree == known_tree and all(a is b for a, b in zip(leaves, known, strict=True)):
-                return last
+        last, arguments = self._last, (args, kwargs or {})
+        if last is not None and _identities((last.args, last.kwargs)) == _identities(arguments):
+            return last
         target = Target(self.model, args, kwargs)
         self.spaces = target.curved
-        if not is_traced(leaves):
+        if not is_traced(arguments):
             self._last = target
         return target
 
@@ -209,9 +207,13 @@ class NUTS(HMC):
     _kernel = "nuts"
 
 
+def _identities(tree: Any) -> tuple:
+    return jax.tree.structure(tree), [id(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def _z(target: Target, x: Point) -> Values:
     """The parameters, with complex ones in two parts, as `print_summary` takes only reals."""
-    z = {}
+    z: Values = {}
     for name, value in target.parameters(x).items():
         is_complex = jnp.iscomplexobj(value)
         z |= {f"{name}_re": value.real, f"{name}_im": value.imag} if is_complex else {name: value}
