@@ -110,7 +110,7 @@ class Checkpoint:
 
     def _snapshot(self, state: archive.Archive, first: Lane) -> Snapshot:
         iteration, stored = state.get("number"), state.get("lanes")
-        like = first if iteration < self._call.plan.num_warmup else first._replace(history=())
+        like = first if iteration < self._call.plan.num_warmup else without_history(first)
         wanted = _by_path(like)
         if any(
             path not in stored or (stored[path].shape, stored[path].dtype) != (a.shape, a.dtype)
@@ -121,7 +121,7 @@ class Checkpoint:
                 "sampler keeps another state. Finish it with that release, or take "
                 "result = homjax.load(checkpoint) and carry on with init=result.state."
             )
-        lanes = jax.tree.structure(like).unflatten([stored[path] for path in wanted])
+        lanes = jax.tree.unflatten(jax.tree.structure(like), [stored[path] for path in wanted])
         return Snapshot(iteration, lanes, state.get("warmup"))
 
     def due(self) -> bool:
@@ -172,6 +172,11 @@ class Checkpoint:
                 kept = number
             else:
                 self._directory.file("state", number).unlink()
+
+
+def without_history(lanes: Lane) -> Lane:
+    """What matters of a state after warm-up. The history is most of its size."""
+    return lanes._replace(history=(None, None))
 
 
 def _by_path(lanes: Lane) -> dict[str, np.ndarray]:

@@ -125,7 +125,8 @@ def _encode_space(space: Any, child: Any) -> dict[str, Any]:
         parts = {key: child(key, getattr(space, key)) for key in ("p", "k", "base_point", "expm")}
         return {"type": "homogeneous", "repr": repr(space), "fields": parts}
     if _SPACES.get(kind.__name__) is kind:
-        arguments, options = [], {}
+        arguments: list[Any] = []
+        options = {}
         for field in dataclasses.fields(space):
             value = getattr(space, field.name)
             if field.kw_only:
@@ -173,7 +174,7 @@ def decode(node: Any, arrays: Arrays, missing: list[Missing]) -> Any:
         return decode(node, arrays, missing)
 
     fields = {key: child(item) for key, item in node.get("fields", {}).items()}
-    kind = _imported(node["class"]) if "class" in node else object
+    kind: Any = _imported(node["class"]) if "class" in node else object
     match node["type"]:
         case "array":
             return arrays[node["name"]]
@@ -182,7 +183,7 @@ def decode(node: Any, arrays: Arrays, missing: list[Missing]) -> Any:
         case "template":
             return jax.ShapeDtypeStruct(node["shape"], jnp.dtype(node["dtype"]))
         case "enum":
-            members = kind.__members__ if issubclass(kind, enum.Enum) else {}
+            members: Any = kind.__members__ if isinstance(kind, enum.EnumType) else {}
             return members.get(node["name"], node["name"])
         case "tuple":
             return tuple(map(child, node["items"]))
@@ -232,7 +233,7 @@ def _namedtuple(name: str, fields: tuple[str, ...]) -> type:
     return collections.namedtuple(name, fields, rename=True)
 
 
-def _instance(kind: type, attributes: dict[str, Any]) -> Any:
+def _instance(kind: Any, attributes: dict[str, Any]) -> Any:
     """An object with these attributes, or None if its class has gained a field since."""
     if dataclasses.is_dataclass(kind) and any(
         field.name not in attributes for field in dataclasses.fields(kind)

@@ -111,7 +111,7 @@ def _evaluate(logdensity: Traced, keep: Traced | None, points: Point) -> tuple[A
 
 def _functions(call: Call, probes: list[np.ndarray]) -> dict[str, dict[str, Any]]:
     functions = {"logdensity": call.model.logdensity, "keep": call.model.keep}
-    points = jax.tree.structure(call.method.space.template).unflatten(probes)
+    points = jax.tree.unflatten(jax.tree.structure(call.method.space.template), probes)
     found = {}
     for name, values in zip(functions, _evaluate(*functions.values(), points), strict=True):
         function = functions[name]
@@ -145,7 +145,7 @@ def _raw(value: Any) -> Any:
 
 
 def _digest_of_set(arrays: list[np.ndarray]) -> str:
-    digests = {hashlib.sha256(np.ascontiguousarray(a).view(np.uint8)).digest() for a in arrays}
+    digests = {hashlib.sha256(np.ascontiguousarray(a).view(np.uint8).data).digest() for a in arrays}
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from homjax.sampling.assembly import assemble
 from homjax.sampling.call import Call
-from homjax.sampling.checkpoint import Checkpoint, Leg, Snapshot
+from homjax.sampling.checkpoint import Checkpoint, Leg, Snapshot, without_history
 from homjax.sampling.devices import Team
 from homjax.sampling.engine import Engine
 from homjax.sampling.fingerprint import digest
@@ -197,7 +197,7 @@ class _Run:
             lanes = self.engine.to_host(self.groups)
             self.warmup = {name: getattr(lanes, name) for name in self.warmup}
         else:
-            lanes = self.engine.to_host([group._replace(history=()) for group in self.groups])
+            lanes = self.engine.to_host([without_history(group) for group in self.groups])
         self.snapshot = snapshot = Snapshot(self.iteration, lanes, self.warmup)
         if save and self.checkpoint:
             with self.team.together():

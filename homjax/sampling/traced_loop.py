@@ -71,7 +71,8 @@ def _rows(method: Method, plan: Plan, stride: int) -> np.ndarray:
     most = min(method.capacity, math.ceil(stride / plan.thin))
     for first in range(0, plan.num_samples, most):
         calls.append((plan.drawing(first, min(most, plan.num_samples - first)), first, False))
-    rows, reported = [], 0
+    rows: list[tuple] = []
+    reported = 0
     for stretch, first_draw, ends_window in calls:
         stop = stretch.first + stretch.draws * stretch.thin
         reports = stop - reported >= stride or len(rows) == len(calls) - 1
@@ -101,7 +102,7 @@ def _scan(
         jax.lax.cond(due, lambda: display.show_traced(stop, count), lambda: None)
         return jnp.where(warming, total, earlier)
 
-    def call(carry: tuple[Lane, Any, Any], row: Array) -> tuple[tuple[Lane, Any, Any], Array]:
+    def call(carry: tuple[Lane, Any, Any], row: Any) -> tuple[tuple[Lane, Any, Any], Array]:
         lanes, buffers, divergences = carry
         stretch, first_draw, ends_window = row[:-3], row[-3], row[-2] > 0
         stop = stretch[0] + stretch[1] * stretch[2]
