@@ -40,11 +40,14 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
 
 def draw_noise(key: Array, num_normal: int, num_uniform: int) -> tuple[Array, Array]:
     """Normal and uniform numbers from one call of the generator, as each call is slow to compile."""
-    edge = 1 - jnp.finfo(jax.dtypes.canonicalize_dtype(float)).epsneg
-    u = jax.random.uniform(key, (num_normal + num_uniform,), minval=-edge, maxval=1)
+    pairs = (num_normal + 1) // 2
+    u = jax.random.uniform(key, (2 * pairs + num_uniform,))
     # Without the barrier, XLA reruns the generator for every entry that a number goes on to touch.
     u = jax.lax.optimization_barrier(u)
-    return math.sqrt(2) * jax.lax.erf_inv(u[:num_normal]), (u[num_normal:] + 1) / 2
+    # Box and Muller's transform, which costs a third of jax.random.normal's erf_inv in float64.
+    radius, angle = jnp.sqrt(-2 * jnp.log(1 - u[:pairs])), math.pi * (2 * u[pairs : 2 * pairs] - 1)
+    normal = jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])
+    return normal[:num_normal], u[2 * pairs :]
 
 
 def judge(

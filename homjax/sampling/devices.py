@@ -10,13 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from homjax.sampling.mulhi import repair_mulhi
 from homjax.sampling.result import Result
 
 
 def accept_devices(devices: Sequence[Any] | None, traced: bool) -> tuple[Any, ...]:
-    """The devices to run on, made ready."""
-    repair_mulhi()
+    """The devices to run on."""
     if devices is None:
         return tuple(jax.local_devices()[:1] if traced else jax.devices())
     if (
@@ -46,7 +44,8 @@ def place(result: Result, devices: Sequence[Any]) -> Result:
     local = _local(devices)
     if len(local) == 1 or len(result.stats["lp"]) % len(local):
         # Uncommitted where that comes to the same, so that it mixes with arrays from anywhere.
-        default = jax.config.jax_default_device is None and local[0] == jax.local_devices()[0]
+        unset = jax.config.values["jax_default_device"] is None
+        default = unset and local[0] == jax.local_devices()[0]
         return jax.device_put(result, None if default else local[0], may_alias=True)
     return jax.device_put(result, shardings(result, Mesh(np.array(local), ("lanes",))))
 

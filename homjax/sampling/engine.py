@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from homjax.sampling.compiler import compile_quickly
 from homjax.sampling.lane import Lane, Method, Model, Stretch, advance
 from homjax.sampling.pooling import pool
 from homjax.sampling.start import start
@@ -169,7 +170,7 @@ def _compile(
     threads = concurrent.futures.ThreadPoolExecutor(3)
     model, key, init = tree.unflatten([like(*shape) for shape in shapes])
     starter = jax.jit(first_groups, out_shardings=(by_lane, everywhere)).lower(model, key, init)
-    programs = [threads.submit(starter.compile)]
+    programs = [threads.submit(compile_quickly, starter, runs_once=True)]
     groups = jax.tree.map(lambda leaf: like(leaf.shape, leaf.dtype, by_lane), starter.out_info[0])
     for function, arguments, used_up in (
         (
@@ -180,6 +181,6 @@ def _compile(
         (pool_groups, (groups, like((2,), np.int32)), 0),
     ):
         lowered = jax.jit(function, out_shardings=by_lane, donate_argnums=used_up).lower(*arguments)
-        programs.append(threads.submit(lowered.compile))
+        programs.append(threads.submit(compile_quickly, lowered))
     threads.shutdown(wait=False)
     return programs

@@ -23,8 +23,8 @@ from homjax.kernels.transition import Info, draw_noise
 from homjax.sampling.traced import Traced
 from homjax.spaces.base import Frame, Position, Space
 
-# Philox compiles and runs several times faster on a CPU than JAX's default generator.
-GENERATOR = "philox4x32"
+# On a CPU it compiles in half the time of JAX's default generator, which is a loop.
+GENERATOR = "threefry4x32"
 _STEP_JITTER = 0.1
 
 # The columns of the statistics that `advance` returns.

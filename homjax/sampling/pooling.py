@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.adaptation.mass_fit import fit_mass
+from homjax.dynamics.hamiltonian import Site
 from homjax.sampling.lane import Lane, Method
 
 # Under a good mass every motion has about unit frequency, so this is nearly a quarter period.
-NATURAL_LENGTH = 1.4
+NATURAL_LENGTH = 1.5
+_FIRST_RESCUE = 35  # Until then, a chain may stall only because the step size does not suit it.
 
 
 def natural_step(method: Method) -> float:
@@ -44,7 +46,27 @@ def pool(method: Method, lanes: Lane, iteration: Array, last: Array) -> Lane:
         length=lanes.tuner.length._replace(log_time=log_time),
         caution=jnp.where(last, 1, lanes.tuner.caution),
     )
-    return lanes._replace(mass=mass, frame=frame, tuner=tuner, count=jnp.zeros_like(lanes.count))
+    site = _rescue(method, lanes, (iteration >= _FIRST_RESCUE) & ~last)
+    count = jnp.zeros_like(lanes.count)
+    return lanes._replace(site=site, mass=mass, frame=frame, tuner=tuner, count=count)
+
+
+def _rescue(method: Method, lanes: Lane, due: Array) -> Site:
+    """Move each chain that has stalled where there is next to no mass onto the highest chain.
+
+    A region that is lower by 10 for each dimension would have to be e¹⁰ times as wide in all of
+    them to matter. Chains that still climb are left alone, as they may be bound for another mode.
+    """
+    value = lanes.site.value
+    gap, wander = jnp.max(value) - value, jnp.sqrt(lanes.moments.variance[..., -1])
+    lost = due & (gap > 10 * method.space.dim + 50) & (gap > 20 * wander)
+    source = jnp.where(lost.ravel(), jnp.argmax(value), jnp.arange(value.size))
+
+    def move(leaf: Array) -> Array:
+        chains = leaf.reshape(value.size, *leaf.shape[2:])
+        return chains.at[source].get(mode="promise_in_bounds").reshape(leaf.shape)
+
+    return jax.tree.map(move, lanes.site)
 
 
 def _recent(lanes: Lane, iteration: Array) -> tuple[Any, Any, Array]:
