@@ -1,4 +1,7 @@
-"""Hamiltonian Monte Carlo on spheres, rotations, frames and other homogeneous spaces."""
+"""Hamiltonian Monte Carlo on spheres, rotations, frames and other homogeneous spaces.
+
+The names listed here, `homjax.plot` and `homjax.interop` are the public interface.
+"""
 
 from homjax.dynamics.integrators import (
     Integrator,
@@ -9,16 +12,59 @@ from homjax.dynamics.integrators import (
     position_leapfrog,
 )
 from homjax.dynamics.trajectory import PhasePoint, shadow_hamiltonian, trajectory
+from homjax.estimators.expectation import expectation
+from homjax.estimators.normalizer import log_normalizer
 from homjax.kernels.algorithms import hmc, nuts
 from homjax.linalg.exponential import expm
+from homjax.sampling.result import Result
+from homjax.sampling.sample import sample
+from homjax.sampling.storage import load
+from homjax.sampling.warnings import SamplingWarning
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean, Positive, Simplex, Torus
 from homjax.spaces.groups import SO, SU, U
+from homjax.spaces.homogeneous import Homogeneous
 from homjax.spaces.hyperbolic import DeSitter, Hyperbolic
 from homjax.spaces.power import Power
 from homjax.spaces.spd import SPD
 from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
 from homjax.spaces.stiefel import Grassmann, Stiefel
-from homjax.sampling.result import Result
-from homjax.sampling.sample import sample
-from homjax.sampling.warnings import SamplingWarning
+
+__all__ = [
+    "SO",
+    "SPD",
+    "SU",
+    "ComplexProjective",
+    "DeSitter",
+    "Euclidean",
+    "Grassmann",
+    "Homogeneous",
+    "Hyperbolic",
+    "Integrator",
+    "PhasePoint",
+    "Positive",
+    "Power",
+    "RealProjective",
+    "Result",
+    "SamplingWarning",
+    "Simplex",
+    "Space",
+    "Sphere",
+    "Stiefel",
+    "Torus",
+    "U",
+    "campostrini",
+    "expectation",
+    "expm",
+    "force_gradient",
+    "hmc",
+    "leapfrog",
+    "load",
+    "log_normalizer",
+    "nuts",
+    "omelyan",
+    "position_leapfrog",
+    "sample",
+    "shadow_hamiltonian",
+    "trajectory",
+]

@@ -42,9 +42,10 @@ def draw_noise(key: Array, num_normal: int, num_uniform: int) -> tuple[Array, Ar
     """Normal and uniform numbers from one call of the generator, as each call is slow to compile."""
     pairs = (num_normal + 1) // 2
     u = jax.random.uniform(key, (2 * pairs + num_uniform,))
-    # Without the barrier, XLA reruns the generator for every entry that a number goes on to touch.
-    u = jax.lax.optimization_barrier(u)
-    # Box and Muller's transform, which costs a third of jax.random.normal's erf_inv in float64.
+    # XLA thinks the generator cheap, and would rerun it for every entry that a number goes on to
+    # touch. It does store the result of a division, even one by 1.
+    u /= jnp.maximum(u, 1)
+    # Box and Muller's transform, which is quicker than jax.random.normal's erf_inv in float64.
     radius, angle = jnp.sqrt(-2 * jnp.log(1 - u[:pairs])), math.pi * (2 * u[pairs : 2 * pairs] - 1)
     normal = jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])
     return normal[:num_normal], u[2 * pairs :]

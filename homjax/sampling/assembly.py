@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from homjax.sampling.lane import STATS, Method
 from homjax.sampling.plan import Outcome, Plan
 from homjax.sampling.result import Result
 from homjax.sampling.start import ChainState
+from homjax.sampling.warnings import r_hat
 
 # With fewer transitions than this, a sound chain may well reject them all.
 _ENOUGH_TO_MOVE = 30
@@ -25,10 +27,22 @@ def assemble(method: Method, plan: Plan, outcome: Outcome, kept: bool) -> Result
     stats["diverging"] = stats["diverging"] > 0
 
     mean, variance = map(by_chain, lanes.moments)
-    health = {
-        "failure": outcome.failure,
-        "moved": xp.any(variance[:, :-1] != 0, axis=1) | (lanes.count[0] < _ENOUGH_TO_MOVE),
-    }
+    sites = zip(*map(jax.tree.leaves, (lanes.site.Q, lanes.site.gradient)), strict=True)
+    steps = xp.exp(lanes.tuner.length.log_time[0] - lanes.tuner.log_step[0])
+    with np.errstate(all="ignore"):
+        health = {
+            "failure": outcome.failure,
+            "moved": xp.any(variance[:, :-1] != 0, axis=1) | (lanes.count[0] < _ENOUGH_TO_MOVE),
+            "outside": xp.sum(by_chain(lanes.outside)),
+            "capped": steps > 0.9 * plan.max_steps,
+            "r_hat": r_hat(mean, variance),
+            "r_hat_of_sizes": r_hat(xp.abs(mean), variance),
+            "extent": xp.max(xp.abs(mean[:, :-1]) + xp.sqrt(variance[:, :-1])),
+            # How far the log density moves when each entry of a point is rounded, over ε.
+            "sensitivity": xp.sqrt(
+                sum(xp.sum(xp.abs(Q * G) ** 2) for Q, G in sites) / lanes.site.value.size
+            ),
+        }
     state = ChainState(
         jax.tree.map(by_chain, lanes.site.Q),
         xp.exp(lanes.tuner.log_step[0]),

@@ -85,6 +85,7 @@ class Lane(NamedTuple):
     history: tuple[Position, Position]  # a ring of (Q, gradient) for a few chains: (time, chain)
     gradients: Array
     divergences: Array
+    outside: Array  # divergences since warm-up that only left the density's support
 
 
 def hamiltonian(method: Method, model: Model, mass: Mass, frame: Frame) -> Hamiltonian:
@@ -208,5 +209,6 @@ def _iterate(
         history=_write(lane.history, (site.Q, site.gradient), iteration % depth),
         gradients=lane.gradients + gradients,
         divergences=lane.divergences + info.is_divergent,
+        outside=lane.outside + (info.is_outside & ~stretch.tunes_step),
     )
     return lane, info

@@ -115,7 +115,8 @@ def _lane(method: Method, state: ChainState, site: Site, keys: Array) -> Lane:
     )
     zero, zeros = jnp.int32(0), jnp.zeros(method.lane_chains, jnp.int32)
     moments = Moments(watched, watched)
-    return Lane(site, keys, state.mass, state.frame, tuner, zero, moments, history, zeros, zeros)
+    counts = zeros, zeros, zeros
+    return Lane(site, keys, state.mass, state.frame, tuner, zero, moments, history, *counts)
 
 
 def _finite(tree: object) -> Array:
