@@ -19,6 +19,7 @@ STRUCTURES = ("dense", "low_rank", "diagonal", "isotropic")
 _LARGEST_DENSE = 128
 _LARGEST_LOW_RANK = 32_768
 _RANK = 24
+_OUTSIZE = 5.0  # times the typical size of a pair
 _LARGEST_DROP = 1e-4  # of the mass, in one fit
 
 
@@ -66,21 +67,23 @@ def fit_mass(
     later, earlier = (jax.tree.map(lambda a, s=s: a[:, s], Q) for s in (np.s_[1:], np.s_[:-1]))
     chord = jax.vmap(jax.vmap(lambda Q, origin: space.chord(frame, Q, origin)))(later, earlier)
 
-    scale = _scale(previous)
+    # The previous frame may have allowed scales that this one must share.
+    scale, tied = space.tie(frame, _scale(previous))
     X, F = chord / scale, (force[:, :-1] - force[:, 1:]) * scale
     # Where the force never changes, the diameter sets the scale, or else the distance travelled.
     travelled = jnp.mean(jnp.sum(X * paired[:, None], axis=1) ** 2, axis=0)
     flat = jnp.all(F == 0, axis=(0, 1)) & (space.least_mass == 0) & (travelled > 0)
     floor = space.least_mass.astype(scale.dtype) * scale**2
     F += jnp.where(flat, 1 / travelled, floor + _LARGEST_DROP) * X
-    # Equal weights, lest the leaps of a chain that is still falling drown all other pairs.
-    size = jnp.sqrt(jnp.sqrt(squared_norm(X, axis=-1)) * jnp.sqrt(squared_norm(F, axis=-1)))
+    # Outsize pairs are scaled down, lest the leaps of a chain that is still falling drown the rest.
+    size = jnp.sqrt(squared_norm(X, axis=-1) + squared_norm(F, axis=-1))
     usable = paired & _moved(later, earlier) & (size > 0) & jnp.isfinite(size)
+    size = jnp.maximum(size, _OUTSIZE * jnp.exp(jnp.mean(jnp.log(size), where=usable)))
     X, F = (
         jnp.where(usable[..., None], A / size[..., None], 0).reshape(-1, scale.size) for A in (X, F)
     )
 
-    (spread, tied), (stiffness, _) = (space.tie(frame, squared_norm(A, axis=0)) for A in (X, F))
+    spread, stiffness = (space.tie(frame, squared_norm(A, axis=0))[0] for A in (X, F))
     if structure == "isotropic":
         spread, stiffness = jnp.sum(spread), jnp.sum(stiffness)
     ratio = spread / stiffness
@@ -89,7 +92,13 @@ def fit_mass(
         return Diagonal((scale * rescale) ** 2)
 
     X, F = jnp.where(tied, 0, X / rescale), jnp.where(tied, 0, F * rescale)
-    U, stretch = _correlations(X, F, jnp.sum(usable), jnp.sum(~tied), structure)
+    pairs, dim = jnp.sum(usable), jnp.sum(~tied)
+    rank = scale.size if structure == "dense" else min(_RANK, scale.size)
+    U, stretch = jax.lax.cond(
+        (dim > 1) & (pairs >= jnp.minimum(dim, _LARGEST_DENSE)),
+        lambda: _correlations(X, F, pairs, dim, structure),
+        lambda: (jnp.zeros((scale.size, rank)), jnp.ones(rank)),
+    )
     mass = LowRank(scale * rescale, jnp.where(tied[:, None], 0, U), stretch)
     return mass.dense() if structure == "dense" else mass
 
@@ -112,7 +121,7 @@ def _correlations(
     X: Array, F: Array, pairs: Array, dim: Array, structure: str
 ) -> tuple[Array, Array]:
     """Directions and stretches of M⁻¹ for rescaled pairs. Those that noise explains become 1."""
-    pairs, dim = jnp.maximum(pairs, 1).astype(X.dtype), jnp.maximum(dim, 1).astype(X.dtype)
+    pairs, dim = pairs.astype(X.dtype), dim.astype(X.dtype)
     unit = jnp.sqrt(squared_norm(X) / dim) + jnp.finfo(X.dtype).tiny
     X, F = X / unit, F / unit
     basis = _unequal_subspace(X, F) if structure == "low_rank" else None

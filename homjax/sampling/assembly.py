@@ -13,6 +13,7 @@ from homjax.sampling.warnings import r_hat
 
 # With fewer transitions than this, a sound chain may well reject them all.
 _ENOUGH_TO_MOVE = 30
+_LAST_FEW = 16
 
 
 def assemble(method: Method, plan: Plan, outcome: Outcome, kept: bool) -> Result:
@@ -29,6 +30,7 @@ def assemble(method: Method, plan: Plan, outcome: Outcome, kept: bool) -> Result
     mean, variance = map(by_chain, lanes.moments)
     sites = zip(*map(jax.tree.leaves, (lanes.site.Q, lanes.site.gradient)), strict=True)
     steps = xp.exp(lanes.tuner.length.log_time[0] - lanes.tuner.log_step[0])
+    ends = [] if kept else [leaf[:, -_LAST_FEW:] for leaf in jax.tree.leaves(outcome.kept)]
     with np.errstate(all="ignore"):
         health = {
             "failure": outcome.failure,
@@ -37,7 +39,9 @@ def assemble(method: Method, plan: Plan, outcome: Outcome, kept: bool) -> Result
             "capped": steps > 0.9 * plan.max_steps,
             "r_hat": r_hat(mean, variance),
             "r_hat_of_sizes": r_hat(xp.abs(mean), variance),
-            "extent": xp.max(xp.abs(mean[:, :-1]) + xp.sqrt(variance[:, :-1])),
+            "extent": xp.max(
+                xp.stack([xp.max(xp.abs(a), initial=0) for a in (mean[:, :-1], *ends)])
+            ),
             # How far the log density moves when each entry of a point is rounded, over ε.
             "sensitivity": xp.sqrt(
                 sum(xp.sum(xp.abs(Q * G) ** 2) for Q, G in sites) / lanes.site.value.size

@@ -6,12 +6,14 @@ the state is a list of *groups*, each a stack of lanes: one group a thread, or o
 
 import concurrent.futures
 import functools
+import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -105,7 +107,11 @@ class Engine:
 
     def pool(self, groups: Groups, iteration: int, last: bool) -> Groups:
         """End a window of warm-up. It uses up `groups`."""
-        return self._pool.result()(groups, np.array([iteration, last], np.int32))
+        program = self._pool.result()
+        # BLAS threads spin while they wait. On a busy machine that makes the small factorisations
+        # here a hundred times slower, and on an idle one it takes a core from the lanes.
+        with _blas().limit(limits=1):
+            return jax.block_until_ready(program(groups, np.array([iteration, last], np.int32)))
 
     def collect(self, output: Any, draws: int) -> tuple[Any, np.ndarray]:
         """What `advance` kept, and the statistics, as NumPy arrays with axes (chain, draw)."""
@@ -127,9 +133,15 @@ class Engine:
         return self.place(_unstack(lanes, self._num_groups), by_lane=True)
 
 
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX calls SciPy's LAPACK, and loads it late.
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
 def _placements(mesh: Mesh | None, device: Any) -> tuple[Any, Any]:
     if mesh is None:
-        return (jax.sharding.SingleDeviceSharding(device),) * 2
+        return (jax.sharding.make_single_device_sharding(device),) * 2
     return NamedSharding(mesh, _BY_LANE), NamedSharding(mesh, PartitionSpec())
 
 

@@ -11,21 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.adaptation.length import Length, divide, next_length
+from homjax.adaptation.length import Length, next_length
 from homjax.adaptation.moments import Moments
 from homjax.adaptation.step_size import next_caution, next_log_step
+from homjax.adaptation.tuned import tuned_transition
 from homjax.dynamics.hamiltonian import Hamiltonian, Site
 from homjax.dynamics.integrators import Integrator
 from homjax.dynamics.mass import Mass
-from homjax.kernels.metropolis import metropolis_transition
-from homjax.kernels.no_u_turn import no_u_turn_transition
-from homjax.kernels.transition import Info, draw_noise
+from homjax.kernels.transition import Info
 from homjax.sampling.traced import Traced
 from homjax.spaces.base import Frame, Position, Space
 
-# On a CPU it compiles in half the time of JAX's default generator, which is a loop.
-GENERATOR = "threefry4x32"
-_STEP_JITTER = 0.1
+# Named, so that a run does not depend on JAX's default. Of the others, Philox does not compile for
+# several devices, and XLA can take exponential time over the unrolled rounds of threefry4x32.
+GENERATOR = "threefry2x32"
 
 # The columns of the statistics that `advance` returns.
 STATS = ("lp", "acceptance_rate", "step_size", "n_steps", "diverging", "energy", "energy_error")
@@ -155,24 +154,24 @@ def _iterate(
 ) -> tuple[Lane, Info]:
     tuner = lane.tuner
     time, step_size = jnp.exp(tuner.length.log_time), jnp.exp(tuner.log_step)
-    steps, taken = divide(time, step_size, iteration, stretch.max_steps)
-    if method.kernel == "nuts":
-        taken = step_size
 
-    def transition(key_data: Array, site: Site, step_size: Array) -> tuple[Site, Info]:
+    def transition(key_data: Array, site: Site, caution: Array) -> tuple[Site, Info]:
         key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=GENERATOR), iteration)
-        noise, (u_accept, u_step) = draw_noise(key, method.space.num_generators, 2)
-        start = site, H.momentum(site.Q, noise)
-        step_size *= 1 + _STEP_JITTER * (2 * u_step - 1)
-        if method.kernel == "nuts":
-            tree_key, depth = jax.random.split(key)[1], method.max_steps.bit_length()
-            return no_u_turn_transition(
-                H, method.integrator, start, step_size, stretch.max_steps, tree_key, depth
-            )
-        end, info = metropolis_transition(H, method.integrator, start, step_size, steps, u_accept)
-        return end[0], info
+        return tuned_transition(
+            H,
+            method.integrator,
+            method.kernel,
+            method.max_steps,
+            key,
+            site,
+            step_size=step_size,
+            length=time,
+            iteration=iteration,
+            allowed_steps=stretch.max_steps,
+            caution=caution,
+        )
 
-    site, info = jax.vmap(transition)(lane.keys, lane.site, taken * tuner.caution)
+    site, info = jax.vmap(transition)(lane.keys, lane.site, tuner.caution)
     count, after = lane.count + 1, features(method.space, site)
     moments = lane.moments.update(after, count.astype(float))
 

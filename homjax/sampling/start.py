@@ -69,7 +69,9 @@ def start(
 ) -> tuple[Lane, Array]:
     """The lanes, stacked, and a `Failure`. `init` has a leading axis, which is cycled through."""
     space, total = method.space, method.num_lanes * method.lane_chains
-    seed = jnp.resize(jax.random.key_data(key), 4)
+    seed = jax.random.key_data(key)
+    if seed.shape != (2,):
+        seed = jax.random.bits(key, (2,), jnp.uint32)
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl=GENERATOR), (2, total))
     # The log volume is the same in every frame but the paper's, so any will do here.
     like = jax.tree.map(jnp.zeros_like, jax.eval_shape(space.lift, space.template))

@@ -36,11 +36,18 @@ def find_problems(space: Space, kept: Any, stats: dict, health: dict) -> list[st
         found = [
             _coarse(stats, health),
             _stuck(health),
-            _divergent(stats, health),
+            _divergent(space, stats, health),
             _collapsed(stats, health),
-            _improper(space, health) or _disagreeing(space, kept, stats, health),
+            _disagreeing(space, kept, stats, health),
         ]
-    return [problem for problem in found if problem]
+    problems = [problem for problem in found if problem]
+    # A huge value is no fault by itself, but it explains every other symptom.
+    if problems and not space.compact and health["extent"] > _RUNAWAY:
+        return [
+            f"The chains ran off to {health['extent']:.1g}, so the density is probably improper: "
+            "its integral is infinite. Give every unbounded parameter a prior."
+        ]
+    return problems
 
 
 def r_hat(mean: Any, variance: Any) -> Any:
@@ -51,6 +58,10 @@ def r_hat(mean: Any, variance: Any) -> Any:
     noise = (100 * xp.finfo(mean.dtype).eps * xp.max(xp.abs(mean), axis=0)) ** 2
     within = xp.mean(variance, axis=0) + noise + xp.finfo(mean.dtype).tiny
     return xp.sqrt(1 + xp.max(between / within))
+
+
+def _or_improper(space: Space) -> str:
+    return "" if space.compact else " Check too that the density is not improper."
 
 
 def _coarse(stats: dict, health: dict) -> str | None:
@@ -77,7 +88,7 @@ def _stuck(health: dict) -> str | None:
     )
 
 
-def _divergent(stats: dict, health: dict) -> str | None:
+def _divergent(space: Space, stats: dict, health: dict) -> str | None:
     count, outside = int(stats["diverging"].sum()), int(health["outside"])
     if not count:
         return None
@@ -86,11 +97,11 @@ def _divergent(stats: dict, health: dict) -> str | None:
         return (
             f"{share} by ending where logdensity is -inf or NaN, or beyond what floating point "
             "can hold. Such proposals are rejected, which is right if the density is zero there. "
-            "Otherwise mend logdensity, or switch to float64."
+            f"Otherwise mend logdensity, or switch to float64.{_or_improper(space)}"
         )
     return (
         f"{share}, so a sharply curved region may be under-sampled. Raise target_acceptance, to "
-        "0.99 say, or reparametrise the model."
+        f"0.99 say, or reparametrise the model.{_or_improper(space)}"
     )
 
 
@@ -103,15 +114,6 @@ def _collapsed(stats: dict, health: dict) -> str | None:
         f"The step size {what} {step:.1g}, where about 1 is usual, so trajectories stop at "
         "max_steps and chains move slowly. Look for a jump, a singularity or a funnel in "
         "logdensity, raise num_warmup or max_steps, or reparametrise the model."
-    )
-
-
-def _improper(space: Space, health: dict) -> str | None:
-    if space.compact or health["extent"] < _RUNAWAY:
-        return None
-    return (
-        f"The chains ran off to {health['extent']:.1g}, so the density "
-        "is probably improper: its integral is infinite. Give every unbounded parameter a prior."
     )
 
 
@@ -131,11 +133,11 @@ def _disagreeing(space: Space, kept: Any, stats: dict, health: dict) -> str | No
             "draws are then wrong, but those of functions that ignore the signs are sound. Pass "
             "such a function as `keep` or to `summary`."
         )
-    improper = "" if space.compact else " Check too that the density is not improper."
     return (
         f"{opening}: they are stuck in different modes, or still drifting. Raise num_warmup and "
         "num_samples. If the modes differ only by a symmetry of the model, pass a function that it "
-        f"leaves alone as `keep`; if not, weigh them with log_normalizer's particles.{improper}"
+        f"leaves alone as `keep`; if not, weigh them with log_normalizer's particles."
+        f"{_or_improper(space)}"
     )
 
 

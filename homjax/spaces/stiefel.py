@@ -66,14 +66,17 @@ class _Columns(Anchored):
         B = B - matmul(Y, matmul(Y.T, B))
         omega = from_triangle(spin, self.k, -1, -1) if spin.size else jnp.zeros((self.k, self.k))
         momentum, spin_momentum = self._split(P)
-        Z = jnp.concatenate([Q, momentum], axis=1)
         # Only the paper's frame promises geodesics. Elsewhere the cheapest valid map will do.
         method = self.expm or ("auto" if frame is None else "cayley")
-        blocks = omega, matmul(B.T, B), matmul(Y.T, Z), matmul(B.T, Z)
-        along_Y, along_B = _cayley(*blocks) if method == "cayley" else _exponential(method, *blocks)
-        Z = Z + matmul(Y, along_Y) + matmul(B, along_B)
-        momentum = carry(frame, momentum, Z[:, self.k :])
-        return Z[:, : self.k], jnp.concatenate([momentum.ravel(), spin_momentum])
+        # Z = (Q, momentum) is rotated as one, but XLA is far quicker over k × k products.
+        YZ, BZ = (jnp.hstack([matmul(U.T, Q), matmul(U.T, momentum)]) for U in (Y, B))
+        blocks = omega, matmul(B.T, B), YZ, BZ
+        a, b = _cayley(*blocks) if method == "cayley" else _exponential(method, *blocks)
+        Q, rotated = (
+            Z + matmul(Y, a[:, columns]) + matmul(B, b[:, columns])
+            for Z, columns in ((Q, np.s_[: self.k]), (momentum, np.s_[self.k :]))
+        )
+        return Q, jnp.concatenate([carry(frame, momentum, rotated).ravel(), spin_momentum])
 
     def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
         Y = anchor(frame, Q)

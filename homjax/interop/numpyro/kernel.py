@@ -13,10 +13,11 @@ from numpyro.util import is_prng_key
 
 from homjax.adaptation.defaults import default_integrator
 from homjax.adaptation.mass_fit import STRUCTURES
+from homjax.adaptation.tuned import tuned_transition
 from homjax.arguments import between, choice, count, is_traced
 from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.integrators import Integrator, as_integrator
-from homjax.interop.numpyro.chains import AdaptState, Shared, State, transition
+from homjax.interop.numpyro.chains import AdaptState, Shared, State
 from homjax.interop.numpyro.target import Target, Values
 from homjax.sampling.sample import sample
 from homjax.sampling.start import ChainState
@@ -140,7 +141,15 @@ class HMC(MCMCKernel):
 
         def move(chain: State) -> State:
             rng_key, key = jax.random.split(chain.rng_key)
-            site, info = transition(*method, key, chain._replace(i=i, adapt_state=tuning))
+            site, info = tuned_transition(
+                *method,
+                key,
+                chain.site,
+                step_size=tuning.step_size,
+                length=tuning.trajectory_length,
+                iteration=i,
+                allowed_steps=self._max_steps,
+            )
             surprise = info.acceptance_rate - chain.mean_accept_prob
             return chain._replace(
                 site=site,
