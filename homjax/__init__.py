@@ -16,10 +16,10 @@ from homjax.estimators.expectation import expectation
 from homjax.estimators.normalizer import log_normalizer
 from homjax.kernels.algorithms import hmc, nuts
 from homjax.linalg.exponential import expm
+from homjax.sampling.files.storage import load
+from homjax.sampling.reports.warnings import SamplingWarning
 from homjax.sampling.result import Result
 from homjax.sampling.sample import sample
-from homjax.sampling.storage import load
-from homjax.sampling.warnings import SamplingWarning
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean, Positive, Simplex, Torus
 from homjax.spaces.groups import SO, SU, U

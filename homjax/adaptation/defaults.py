@@ -1,11 +1,10 @@
-"""The integrator and the acceptance rate that `sample` picks when it is not told."""
+"""The integrator and the acceptance rate that `sample` uses when it is not told."""
 
 from homjax.dynamics.integrators import Integrator, omelyan
-from homjax.spaces.base import Space
 
-
-def default_integrator(space: Space) -> Integrator:
-    return omelyan
+# Under a good mass, one or two of its steps span a quarter period with almost no energy error. That
+# beats leapfrog by the gradient in few dimensions as well as in many.
+DEFAULT_INTEGRATOR = omelyan
 
 
 def default_acceptance(integrator: Integrator) -> float:

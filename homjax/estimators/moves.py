@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.adaptation.defaults import default_acceptance, default_integrator
+from homjax.adaptation.defaults import DEFAULT_INTEGRATOR, default_acceptance
 from homjax.adaptation.mass_fit import default_structure, first_mass, fit_mass
 from homjax.dynamics.hamiltonian import Hamiltonian, LogDensity, Site
 from homjax.dynamics.mass import Mass
@@ -59,7 +59,7 @@ def move(key: Array, logdensity: LogDensity, space: Space, tuning: Tuning, Q: Po
         site = H.evaluate(Q)
         (end, _), info = metropolis_transition(
             H,
-            default_integrator(space),
+            DEFAULT_INTEGRATOR,
             (site, H.momentum(Q, noise)),
             factor * length / num_steps,
             num_steps.astype(jnp.int32),
@@ -84,7 +84,7 @@ def retime(space: Space, tuning: Tuning, info: Info) -> Tuning:
     """The step size and the length, corrected by how transitions with them went."""
     inside = ~info.is_outside
     rejection = (jnp.sum(inside * (1 - info.acceptance_rate)) + 0.1) / (jnp.sum(inside) + 1)
-    wanted = 1 - default_acceptance(default_integrator(space))
+    wanted = 1 - default_acceptance(DEFAULT_INTEGRATOR)
     # Rejections grow as the square of the step size, so this is half of a Newton step.
     step_size = tuning.step_size * jnp.minimum(wanted / rejection, 4) ** 0.25
     length = tuning.length * jnp.exp(jnp.mean(inside, dtype=float) - (1 - _MOST_OUTSIDE))
@@ -103,9 +103,6 @@ def reshape(space: Space, tuning: Tuning, moves: Move, may_fix: Array) -> Tuning
     )
     one_group = jax.tree.map(lambda leaf: leaf[None, :, 1], (Q, gradient))
     frame = select(may_fix, space.fit_frame(*one_group), tuning.frame)
-    structure, zeros = default_structure(space), jnp.zeros(space.num_generators)
-    # A frame that is set moving again ties masses together, so the old ones are no valid start.
-    released = jnp.any(space.tie(frame, zeros)[1] & ~space.tie(tuning.frame, zeros)[1])
-    previous = select(released, first_mass(space, structure, frame, zeros[None]), tuning.mass)
-    mass = fit_mass(space, structure, frame, previous, Q, gradient, jnp.ones(1, bool))
+    paired = jnp.ones(1, bool)
+    mass = fit_mass(space, default_structure(space), frame, tuning.mass, Q, gradient, paired)
     return tuning._replace(frame=frame, mass=mass)

@@ -16,8 +16,8 @@ from homjax.estimators.reference import accept_reference
 from homjax.estimators.reweighting import log_ratios, nan_unless
 from homjax.estimators.tempering import NUM_ISLANDS, Cloud, Path, layout, temper
 from homjax.kernels.algorithms import sampleable
+from homjax.sampling.reports.warnings import SamplingWarning
 from homjax.sampling.traced import Traced, trace_logdensity
-from homjax.sampling.warnings import SamplingWarning
 from homjax.spaces.base import Point, Space
 
 # Beyond this a few islands hold most of the weight, and their spread understates the error.
@@ -96,8 +96,6 @@ def log_normalizer(
 def _temper(
     space: Space, shape: tuple[int, int], key: Array, path: Path, points: Point, *limits: Array
 ) -> Cloud:
-    # Every particle draws a momentum at every temperature, and Philox is fast in bulk.
-    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
     return temper(key, path, space, points, shape, *limits)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from homjax.sampling.lane import STATS, Method
 from homjax.sampling.plan import Outcome, Plan
+from homjax.sampling.reports.warnings import r_hat
 from homjax.sampling.result import Result
 from homjax.sampling.start import ChainState
-from homjax.sampling.warnings import r_hat
 
 # With fewer transitions than this, a sound chain may well reject them all.
 _ENOUGH_TO_MOVE = 30

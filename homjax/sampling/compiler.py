@@ -4,21 +4,28 @@ from typing import Any
 
 import jax
 
-# The older emitters compile these programs in half the time, and their code is no slower. Options
-# come and go between versions of XLA, so any that is not known is dropped.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Below this much arithmetic a step, a run of the default length is over sooner than its compilation.
+_LIGHT_WORK = 200_000
 
 
-def compile_quickly(lowered: jax.stages.Lowered, runs_once: bool = False) -> jax.stages.Compiled:
-    """Compile a program; with the least effort if it `runs_once`."""
-    options: dict[str, Any] = dict(_OPTIONS)
-    if runs_once:
-        options["xla_backend_optimization_level"] = 0
-    while True:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name in options if name in str(error)]
-            if not unknown:
-                raise
-            del options[unknown[0]]
+def options_for(work: int, runs_once: bool = False) -> dict[str, Any]:
+    """Options for a program whose steps each read `work` numbers."""
+    # A schedule that reuses memory leaves XLA less to hand to other threads, which lanes need.
+    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    if work < _LIGHT_WORK:
+        # The older emitters compile in half the time. They are slower only over long arrays.
+        options["xla_cpu_use_fusion_emitters"] = False
+        if runs_once:
+            options["xla_backend_optimization_level"] = 0
+    return options
+
+
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Options come and go between versions of XLA, so any that it does not know is dropped."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return compile_with(lowered, known)

@@ -17,8 +17,9 @@ import threadpoolctl
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from homjax.sampling.compiler import compile_quickly
+from homjax.sampling.compiler import compile_with, options_for
 from homjax.sampling.lane import Lane, Method, Model, Stretch, advance
+from homjax.sampling.layout import step_work
 from homjax.sampling.pooling import pool
 from homjax.sampling.start import start
 
@@ -181,8 +182,9 @@ def _compile(
 
     threads = concurrent.futures.ThreadPoolExecutor(3)
     model, key, init = tree.unflatten([like(*shape) for shape in shapes])
+    work = method.lane_chains * step_work(model.logdensity, method.space)
     starter = jax.jit(first_groups, out_shardings=(by_lane, everywhere)).lower(model, key, init)
-    programs = [threads.submit(compile_quickly, starter, runs_once=True)]
+    programs = [threads.submit(compile_with, starter, options_for(work, runs_once=True))]
     groups = jax.tree.map(lambda leaf: like(leaf.shape, leaf.dtype, by_lane), starter.out_info[0])
     for function, arguments, used_up in (
         (
@@ -193,6 +195,6 @@ def _compile(
         (pool_groups, (groups, like((2,), np.int32)), 0),
     ):
         lowered = jax.jit(function, out_shardings=by_lane, donate_argnums=used_up).lower(*arguments)
-        programs.append(threads.submit(compile_quickly, lowered))
+        programs.append(threads.submit(compile_with, lowered, options_for(work)))
     threads.shutdown(wait=False)
     return programs

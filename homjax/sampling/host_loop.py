@@ -13,10 +13,10 @@ import numpy as np
 
 from homjax.sampling.assembly import assemble
 from homjax.sampling.call import Call
-from homjax.sampling.checkpoint import Checkpoint, Leg, Snapshot, without_history
 from homjax.sampling.devices import Team
 from homjax.sampling.engine import Engine
-from homjax.sampling.fingerprint import digest
+from homjax.sampling.files.checkpoint import Checkpoint, Leg, Snapshot, without_history
+from homjax.sampling.files.fingerprint import digest
 from homjax.sampling.interrupts import Interrupts
 from homjax.sampling.lane import STATS, Stretch
 from homjax.sampling.plan import Outcome, Plan

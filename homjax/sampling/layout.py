@@ -25,10 +25,15 @@ def deal(
         return len(devices), math.ceil(num_chains / len(devices))
     most = len(devices)
     if most == 1 and devices[0].platform == "cpu":
-        work = num_chains * (3 * _work(logdensity.code.jaxpr) + 20 * space.num_generators)
-        most = max(1, min(_num_cores(), int(work // _WORK_PER_CORE)))
+        work = num_chains * step_work(logdensity, space)
+        most = max(1, min(_num_cores(), work // _WORK_PER_CORE))
     lane_chains = math.ceil(num_chains / most)
     return math.ceil(num_chains / lane_chains), lane_chains
+
+
+def step_work(logdensity: Traced, space: Space) -> int:
+    """Roughly how many numbers one chain reads for a gradient and a drift."""
+    return 3 * _work(logdensity.code.jaxpr) + 20 * space.num_generators
 
 
 def _num_cores() -> int:

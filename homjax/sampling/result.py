@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from homjax.sampling.inference_data import to_arviz
+from homjax.sampling.reports.inference_data import to_arviz
+from homjax.sampling.reports.summary import Summary, summarise
+from homjax.sampling.reports.warnings import find_problems
 from homjax.sampling.start import ChainState
-from homjax.sampling.summary import Summary, summarise
-from homjax.sampling.warnings import find_problems
 from homjax.spaces.base import Space
 
 
@@ -69,7 +69,7 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to one file, which `homjax.load` reads."""
-        from homjax.sampling.storage import save  # It imports this class.
+        from homjax.sampling.files.storage import save  # It imports this class.
 
         save(self, path)
 

@@ -8,26 +8,26 @@ from typing import Any
 import jax
 from jax import Array
 
-from homjax.adaptation.defaults import default_acceptance, default_integrator
+from homjax.adaptation.defaults import DEFAULT_INTEGRATOR, default_acceptance
 from homjax.adaptation.mass_fit import STRUCTURES, default_structure
 from homjax.arguments import between, choice, count, is_traced, prng_key
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.integrators import Integrator, as_integrator
 from homjax.kernels.algorithms import sampleable
 from homjax.sampling import layout
-from homjax.sampling.archive import as_path
 from homjax.sampling.call import Call
 from homjax.sampling.devices import accept_devices, place
+from homjax.sampling.files.archive import as_path
 from homjax.sampling.host_loop import run_on_host
 from homjax.sampling.initial import accept_init
 from homjax.sampling.interrupts import Interrupts
 from homjax.sampling.lane import Method, Model
 from homjax.sampling.plan import Plan
 from homjax.sampling.progress import bar_for
+from homjax.sampling.reports.warnings import SamplingWarning
 from homjax.sampling.result import Result
 from homjax.sampling.traced import trace, trace_logdensity
 from homjax.sampling.traced_loop import run_traced
-from homjax.sampling.warnings import SamplingWarning
 from homjax.spaces.base import Point
 
 
@@ -72,8 +72,9 @@ def sample(
         progress: Whether to show a bar. By default, in a terminal or notebook if tqdm is there,
             unless the run is over at once or under a transformation.
         checkpoint: A directory to save to as the run goes. The same call resumes from it.
-        kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`.
-        integrator: The schedule of one step. By default it is picked by the dimension.
+        kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`. The default
+            is the first, which is the faster on every target in the benchmark.
+        integrator: The schedule of one step; `omelyan` by default.
         mass: `"dense"`, `"low_rank"`, `"diagonal"`, or the paper's `"isotropic"`. By default it is
             picked by the dimension.
         target_acceptance: The mean acceptance rate to tune for. Raise it to cure divergences.
@@ -91,7 +92,7 @@ def sample(
     kernel = "nuts" if choice("kernel", kernel, ("auto", "hmc", "nuts")) == "nuts" else "hmc"
     structure = choice("mass", mass, ("auto", *STRUCTURES))
     structure = default_structure(space) if structure == "auto" else structure
-    integrator = default_integrator(space) if integrator is None else as_integrator(integrator)
+    integrator = DEFAULT_INTEGRATOR if integrator is None else as_integrator(integrator)
     if target_acceptance is None:
         target_acceptance = default_acceptance(integrator)
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import types
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -37,7 +36,10 @@ class Traced:
         return jax.tree.structure(self.code.output).unflatten(map(jnp.asarray, outputs))
 
 
-_traces: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+@functools.lru_cache(maxsize=32)
+def _slot(owner: int, method: Any, space: Space, dtype: Any) -> dict[str, Any]:
+    """Where the latest trace of a function is kept. Its owner need not be hashable."""
+    return {}
 
 
 def trace(function: Callable[[Point], Any], space: Space, name: str) -> Traced:
@@ -46,18 +48,18 @@ def trace(function: Callable[[Point], Any], space: Space, name: str) -> Traced:
         return function
     if not callable(function):
         raise TypeError(f"{name} must be a function of a point, not {function!r}.")
-    # A bound method is made anew at each access, so its owner holds the entry.
-    owner, method = getattr(function, "__self__", function), getattr(function, "__func__", None)
-    key = (method, space, jax.dtypes.canonicalize_dtype(float))
-    try:
-        known = _traces.setdefault(owner, {})
-    except TypeError:
-        known = {}
-    if key in known and _same(known[key][0], list(_referents(function))):
-        return known[key][1]
+    # A bound method is made anew at each access, so its owner stands for it.
+    owner: object = function
+    method = None
+    if isinstance(function, types.MethodType):
+        owner, method = function.__self__, function.__func__
+    slot = _slot(id(owner), method, space, jax.dtypes.canonicalize_dtype(float))
+    if slot and _same(slot["referents"], list(_referents(function))):
+        return slot["traced"]
     traced = _trace(function, space, name)
     if not is_traced(traced):
-        known[key] = list(_referents(function)), traced
+        # Holding the owner keeps its id from passing to another object.
+        slot.update(owner=owner, referents=list(_referents(function)), traced=traced)
     return traced
 
 

@@ -35,8 +35,7 @@ def run_traced(call: Call, devices: Sequence[Any] | None, bar: bool) -> Result:
     method = dataclasses.replace(method, capacity=min(method.capacity, plan.num_samples))
     mesh = devices and (mesh_for(method, devices) or Mesh(np.array(devices[:1]), ("lanes",)))
     result = _run(method, plan, mesh, bar, key, *jax.lax.stop_gradient((model, init)))
-    draws, stats = forbid_gradient((result.draws, result.stats), (model, init))
-    return dataclasses.replace(result, draws=draws, stats=stats)
+    return forbid_gradient(result, (model, init))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

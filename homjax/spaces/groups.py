@@ -19,7 +19,6 @@ from homjax.linalg.small import determinant
 from homjax.spaces.base import Frame, Space, complex_, gaussian, real
 from homjax.spaces.triangles import from_triangle, to_triangle
 
-
 _CROSS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])  # _CROSS[i] @ v = eᵢ × v
 
 

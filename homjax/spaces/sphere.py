@@ -59,7 +59,7 @@ class _UnitVectors(Anchored):
         y, w = anchor(frame, Q), self._vector(W)
         w = w - y * (inner(y, w) / squared_norm(y))
         s = squared_norm(w)
-        _, sinc, versinc = ratios(s)
+        cos, sinc, versinc = ratios(s)
 
         def rotate(z: Array) -> Array:
             along_y, along_w = inner(y, z), inner(w, z)
@@ -69,7 +69,8 @@ class _UnitVectors(Anchored):
                 - y * (sinc * along_w + versinc * s * along_y)
             )
 
-        return rotate(Q), carry(frame, P, as_real(rotate(self._vector(P))))
+        moved = cos * Q + sinc * w if frame is None else rotate(Q)
+        return moved, carry(frame, P, as_real(rotate(self._vector(P))))
 
     def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
         y, g = anchor(frame, Q), jnp.conj(gradient)

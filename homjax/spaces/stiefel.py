@@ -38,7 +38,7 @@ class _Columns(Anchored):
                 "dimensions. Pass the number of rows first."
             )
         if self.expm is not None:
-            check_drift(self.expm, 4 * self.k, "general")
+            check_drift(self.expm, 3 * self.k, "general")
 
     @property
     def _num_spins(self) -> int:
@@ -111,14 +111,14 @@ def _cayley(omega: Array, BB: Array, YZ: Array, BZ: Array) -> tuple[Array, Array
 def _exponential(method: str, omega: Array, BB: Array, YZ: Array, BZ: Array) -> tuple[Array, Array]:
     """The a and b for which exp(A) Z = Z + Y a + B b.
 
-    A acts on the span of (Y, B) as a 2k × 2k matrix K. Bordering K gives (exp K − I)/K, which
-    extends the action to any Z and needs no inverse.
+    A acts on the span of (Y, B) as a 2k × 2k matrix K. Bordering K also gives k columns of
+    (exp K − I)/K, which extend the action to any Z with no inverse.
     """
     k = len(omega)
     one, zero = jnp.eye(k), jnp.zeros((k, k))
-    top = jnp.block([[omega, -BB, one, zero], [one, zero, zero, one]])
-    ratio = METHODS[method].function(jnp.pad(top, ((0, 2 * k), (0, 0))))[: 2 * k, 2 * k :]
-    coefficients = matmul(ratio, jnp.concatenate([matmul(omega, YZ) - BZ, YZ]))
+    bordered = jnp.block([[omega, -BB, one], [one, zero, zero], [zero, zero, zero]])
+    E = METHODS[method].function(bordered)[: 2 * k]
+    coefficients = matmul(E[:, :k] - jnp.eye(2 * k, k), YZ) - matmul(E[:, 2 * k :], BZ)
     return coefficients[:k], coefficients[k:]
 
 

@@ -9,7 +9,7 @@ from scipy import integrate
 
 import homjax as hj
 from homjax.interop.blackjax import inner_kernel
-from homjax.sampling.diagnostics import mcse
+from homjax.sampling.reports.diagnostics import mcse
 
 SPHERE, EAST = hj.Sphere(2), np.eye(3)[0]
 KERNELS = pytest.mark.parametrize("algorithm", [hj.hmc, hj.nuts])

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import homjax as hj
-from homjax.sampling import archive, checkpoint, host_loop
+from homjax.sampling import host_loop
+from homjax.sampling.files import archive, checkpoint
 from homjax.spaces.homogeneous import Homogeneous
 
 ROOT = Path(__file__).parents[2]

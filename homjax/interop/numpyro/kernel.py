@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from homjax.adaptation.defaults import default_integrator
+from homjax.adaptation.defaults import DEFAULT_INTEGRATOR
 from homjax.adaptation.mass_fit import STRUCTURES
 from homjax.adaptation.tuned import tuned_transition
 from homjax.arguments import between, choice, count, is_traced
@@ -19,10 +19,10 @@ from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.integrators import Integrator, as_integrator
 from homjax.interop.numpyro.chains import AdaptState, Shared, State
 from homjax.interop.numpyro.target import Target, Values
+from homjax.sampling.reports.warnings import SamplingWarning
 from homjax.sampling.sample import sample
 from homjax.sampling.start import ChainState
 from homjax.sampling.traced import Traced, trace_logdensity
-from homjax.sampling.warnings import SamplingWarning
 from homjax.spaces.base import Point, Position, Space
 
 
@@ -79,7 +79,7 @@ class HMC(MCMCKernel):
         self.model = model
         self._target_acceptance, self._strategy = target_accept_prob, init_strategy
         self._mass = choice("mass", mass, ("auto", *STRUCTURES))
-        self._integrator = None if integrator is None else as_integrator(integrator)
+        self._integrator = DEFAULT_INTEGRATOR if integrator is None else as_integrator(integrator)
         self._max_steps, self._progress = count("max_steps", max_steps), progress
         self._last: Target | None = None
         self.spaces: dict[str, Space] = {}
@@ -118,7 +118,7 @@ class HMC(MCMCKernel):
                 init=init,
                 progress=self._progress,
                 kernel=self._kernel,
-                integrator=self._integrator_for(target),
+                integrator=self._integrator,
                 mass=self._mass,
                 target_acceptance=self._target_acceptance,
                 max_steps=self._max_steps,
@@ -135,7 +135,7 @@ class HMC(MCMCKernel):
         H = Hamiltonian(
             target.logdensity, target.space, state.shared.mass, state.shared.frame, True
         )
-        method = H, self._integrator_for(target), self._kernel, self._max_steps
+        method = H, self._integrator, self._kernel, self._max_steps
         # Read off one chain, so that under vmap branches and trip counts are not batched.
         i, tuning = jax.tree.map(lambda leaf: leaf.ravel()[0], (state.i, state.adapt_state))
 
@@ -194,9 +194,6 @@ class HMC(MCMCKernel):
             f"{state.num_steps} steps of size {state.adapt_state.step_size:.2e}. "
             f"acc. prob={state.mean_accept_prob:.2f}"
         )
-
-    def _integrator_for(self, target: Target) -> Integrator:
-        return self._integrator or default_integrator(target.space)
 
     def _target(self, args: tuple, kwargs: dict | None) -> Target:
         """The last target if the arguments are the same, so sequential chains compile once."""

@@ -5,8 +5,8 @@ from typing import Any
 from numpyro.infer import MCMC
 
 from homjax.interop.numpyro.kernel import HMC
-from homjax.sampling import inference_data
-from homjax.sampling.summary import Summary, summarise
+from homjax.sampling.reports import inference_data
+from homjax.sampling.reports.summary import Summary, summarise
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean
 from homjax.spaces.product import as_space

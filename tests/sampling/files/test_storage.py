@@ -16,8 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import homjax as hj
-from homjax.sampling import archive
-from homjax.sampling.storage import load
+from homjax.sampling.files import archive
+from homjax.sampling.files.storage import load
 from homjax.spaces.product import as_space
 from tests.catalogue import SPACES
 from tests.sampling.long_runs import STORED, Pose, assert_identical, run, varied_space

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.sampling.archive import Archive
 from homjax.sampling.call import Call
-from homjax.sampling.encoding import Arrays, encode
+from homjax.sampling.files.archive import Archive
+from homjax.sampling.files.encoding import Arrays, encode
 from homjax.sampling.traced import Traced
 from homjax.spaces.base import Point, Position, Space
 

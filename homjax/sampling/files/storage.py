@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from homjax.arguments import is_traced
-from homjax.sampling import archive
-from homjax.sampling.directory import Directory
-from homjax.sampling.encoding import Missing
+from homjax.sampling.files import archive
+from homjax.sampling.files.directory import Directory
+from homjax.sampling.files.encoding import Missing
 from homjax.sampling.result import Result
 
 _FIELDS = {field.name.lstrip("_"): field.name for field in dataclasses.fields(Result)}

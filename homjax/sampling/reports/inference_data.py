@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from homjax.extras import require
-from homjax.sampling.variables import names_of, on_host, pooled
+from homjax.sampling.reports.variables import names_of, on_host, pooled
 from homjax.spaces.base import Space
 from homjax.spaces.statistics import Quantity, quantities
 

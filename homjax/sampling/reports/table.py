@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from homjax.sampling import diagnostics
+from homjax.sampling.reports import diagnostics
 from homjax.spaces.statistics import Quantity
 
 COLUMNS = ("mean", "sd", "mcse", "ess_bulk", "ess_tail", "r_hat")

@@ -19,9 +19,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import homjax as hj
-from homjax.sampling import archive, checkpoint, layout
+from homjax.sampling import layout
 from homjax.sampling.engine import Engine
-from homjax.sampling.storage import load
+from homjax.sampling.files import archive, checkpoint
+from homjax.sampling.files.storage import load
 from tests.sampling.long_runs import (
     DATA,
     assert_identical,

@@ -1,0 +1,53 @@
+# Each command makes the environment that it needs. Pick the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PEERS := .venv-bench
+
+.PHONY: demo test test-derivatives test-install lint docs notebooks bench race
+
+demo: $(VENV)/.examples
+	$(BIN)/python examples/pca.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+# check_grads on every space and frame, which takes long to compile.
+test-derivatives: $(VENV)/.test
+	HOMJAX_EXHAUSTIVE=1 $(BIN)/python -m pytest -q -n auto tests/dynamics/test_derivatives.py
+
+# The quickstart from a wheel and from a git URL, each in a fresh environment.
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+# These rewrite benchmarks/results and the tables in the docs. Keep the machine idle.
+bench: race $(VENV)/.test
+	for name in steps choices scale calibration gradients exponentials progress; do \
+		$(BIN)/python -m benchmarks.$$name || exit 1; \
+	done
+
+# One part alone: make race ARGS="--target pca --sampler homjax"
+race: $(PEERS)/.peers
+	$(PEERS)/bin/python -m benchmarks.race $(ARGS)
+	$(PEERS)/bin/python -m benchmarks.race --report
+
+$(VENV)/.%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(PEERS)/.peers: pyproject.toml benchmarks/requirements.txt
+	test -x $(PEERS)/bin/pip || $(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet --requirement benchmarks/requirements.txt --editable .
+	touch $@

@@ -1,0 +1,55 @@
+"""The default kernel, integrator and mass of `sample` against the others, on the race's targets.
+
+python -m benchmarks.choices
+"""
+
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import homjax as hj
+from benchmarks.race.targets import TARGETS
+from benchmarks.tables import markdown, replace_table
+
+ROOT = Path(__file__).parent.parent
+NAMES = ("bingham-stiff", "bingham-wide", "pose", "pca")
+CHOICES: dict[str, dict[str, Any]] = {
+    "default": {},
+    '`kernel="nuts"`': {"kernel": "nuts"},
+    "`integrator=hj.leapfrog`": {"integrator": hj.leapfrog},
+    '`mass="isotropic"`': {"mass": "isotropic"},
+}
+
+
+def rate(target: Any, options: dict[str, Any]) -> float:
+    """The smallest bulk ESS a second, as the median of three runs after one that compiles."""
+    rates = []
+    for seed in range(4):
+        began = time.perf_counter()
+        result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
+        seconds = time.perf_counter() - began
+        rates.append(result.summary(target.functions)["ess_bulk"].min() / seconds)
+    return float(np.median(rates[1:]))
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", hj.SamplingWarning)  # Chains differ by the models' symmetries.
+    targets = {name: TARGETS[name]() for name in NAMES}
+    results = {
+        label: {name: rate(target, options) for name, target in targets.items()}
+        for label, options in CHOICES.items()
+    }
+    (ROOT / "benchmarks/results/choices.json").write_text(json.dumps(results, indent=1) + "\n")
+    rows = [[label, *(f"{value:,.0f}" for value in row.values())] for label, row in results.items()]
+    print(table := markdown(["ESS a second", *NAMES], rows))
+    replace_table(ROOT / "docs/tuning.md", "choices", table)
+
+
+if __name__ == "__main__":
+    main()

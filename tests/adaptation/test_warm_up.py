@@ -1,0 +1,103 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import homjax as hj
+from homjax.adaptation.mass_fit import first_mass, fit_mass
+from homjax.adaptation.schedule import windows
+from tests import targets as t
+from tests.truths import Z_LIMIT
+
+
+def fit(space, structure, Q, gradient, frame=(), previous=None):
+    if previous is None:
+        previous = first_mass(space, structure, frame, jnp.zeros((1, space.num_generators)))
+    paired = jnp.ones(Q.shape[1] - 1, bool)
+    mass = jax.jit(fit_mass, static_argnums=(0, 1))(
+        space, structure, frame, previous, Q, gradient, paired
+    )
+    return np.asarray(jax.vmap(mass.velocity)(jnp.eye(space.num_generators)))
+
+
+def walk(n, rng):
+    """Chains far apart that have hardly moved."""
+    return 100 * rng.normal(size=(4, 1, n)) + 0.01 * rng.normal(size=(4, 129, n)).cumsum(1)
+
+
+def test_dense_mass_is_the_hessian_before_chains_mix():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    hessian, Q = axes * np.geomspace(1, 1e4, 8) @ axes.T, walk(8, rng)
+    whitened = np.linalg.eigvals(fit(hj.Euclidean(8), "dense", Q, -Q @ hessian) @ hessian).real
+    np.testing.assert_allclose(whitened, 1, atol=0.15)
+
+
+def test_low_rank_mass_finds_the_stiff_direction():
+    rng = np.random.default_rng(0)
+    hessian, Q = np.eye(200) + 100 * np.ones((200, 200)) / 200, walk(200, rng)
+    whitened = np.linalg.eigvals(fit(hj.Euclidean(200), "low_rank", Q, -Q @ hessian) @ hessian).real
+    assert whitened.max() / whitened.min() < 4
+
+
+def test_noise_alone_adds_next_to_no_correlation():
+    Q, gradient = np.random.default_rng(0).normal(size=(2, 4, 129, 20))
+    inverse = fit(hj.Euclidean(20), "dense", Q, gradient)
+    assert np.abs(inverse - np.diag(np.diag(inverse))).max() < 0.08
+
+
+@pytest.mark.parametrize("structure", ["dense", "low_rank", "diagonal"])
+def test_a_moving_frame_gets_one_mass_whatever_came_before(structure):
+    space, rng = hj.Sphere(2), np.random.default_rng(0)
+    Q = space.project(rng.normal(size=(4, 50, 3)))
+    unequal = first_mass(space, structure, space.frame(Q[0, 0], True), jnp.array([[1, 1e2, 1e4]]))
+    inverse = fit(
+        space, structure, Q, -Q * np.array([0, 1, 9]), space.frame(Q[0, 0], False), unequal
+    )
+    np.testing.assert_allclose(inverse / inverse[0, 0], np.eye(3), atol=1e-12)
+
+
+@pytest.mark.parametrize("num_warmup", [0, 1, 13, 14, 100, 1000, 10_000])
+def test_windows_cover_warm_up_exactly(num_warmup):
+    parts = windows(num_warmup, 1023)
+    assert sum(part.stop - part.start for part in parts) == num_warmup
+    assert all(a.stop == b.start for a, b in itertools.pairwise(parts))
+    assert [part.last for part in parts] == [part.stop == num_warmup for part in parts]
+
+
+def test_a_stiff_target_costs_a_few_gradients_a_draw_from_a_random_start():
+    target = t.bingham(0, *np.geomspace(20, 2e5, 9))
+    for seed in range(5):
+        result = hj.sample(jax.random.key(seed), target.logdensity, target.space)
+        gradients = sum(count.sum() for count in result.num_gradients.values())
+        assert result.summary()["ess_bulk"].min() / gradients > 0.06
+
+
+def test_the_length_grows_to_suit_what_the_mass_cannot_mend():
+    """Under one scale, the slow direction needs a quarter period of about 1.6 × 30 fast units."""
+    target = t.normal(1, 30)
+    result = hj.sample(jax.random.key(0), target.logdensity, target.space, mass="isotropic")
+    distance = result.state.length * np.sqrt(result.state.mass.inverse[0])
+    assert 30 < distance < 70
+    assert len(set(result.stats["n_steps"][:, -1].tolist())) == 1
+
+
+def test_a_thousand_chains_all_reach_a_sharp_mode():
+    target = t.von_mises_fisher(4, 1e6)
+    result = hj.sample(
+        jax.random.key(0), target.logdensity, target.space, num_chains=1000, num_samples=40
+    )
+    assert result.stats["lp"].min() > 1e6 - 25
+    assert t.z_of(target, result.draws) < Z_LIMIT
+
+
+def test_a_chain_in_a_negligible_mode_joins_the_others():
+    def logdensity(x):
+        return jnp.logaddexp(1000 * x[0], -1000 * x[0] - 500)
+
+    init = np.array([[1, 0], [1, 0], [1, 0], [-1, 0]])
+    assert (
+        hj.sample(jax.random.key(0), logdensity, hj.Sphere(1), init=init).draws[..., 0].min() > 0.9
+    )

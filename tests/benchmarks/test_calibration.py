@@ -1,0 +1,10 @@
+import pytest
+
+from benchmarks.calibration import MODELS, calibrator
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_ranks_are_uniform_unless_the_posterior_is_wrong(name):
+    p_values = calibrator(MODELS[name](), num_warmup=150)
+    assert p_values(200).min() > 1e-4
+    assert p_values(100, power=3.0).min() < 1e-6

@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import homjax as hj
+from homjax.kernels.transition import draw_noise
+
+
+def chain(kernel, x, steps=200):
+    def step(state, key):
+        state, info = kernel.step(key, state)
+        return state, (state, info)
+
+    keys = jax.random.split(jax.random.key(0), steps)
+    return jax.jit(lambda: jax.lax.scan(step, kernel.init(x), keys)[1])()
+
+
+@pytest.mark.parametrize(
+    "space", [hj.Sphere(2), hj.Torus(2), hj.SO(3), hj.SU(2), hj.Grassmann(3, 1)], ids=repr
+)
+def test_nuts_turns_on_a_uniform_target(space):
+    _, info = chain(hj.nuts(lambda x: 0.0, space, 0.2), space.random(jax.random.key(1)))
+    assert 7 <= np.median(info.num_integration_steps) <= 31
+    assert info.num_integration_steps.max() < 1023
+
+
+def test_trajectory_lengths_vary_about_the_mean():
+    _, info = chain(hj.hmc(lambda x: x[0], hj.Sphere(1), 0.1, 10), [1, 0], 1000)
+    assert set(info.num_integration_steps.tolist()) == set(range(5, 16))
+    assert abs(info.num_integration_steps.mean() - 10) < 0.4
+
+
+@pytest.mark.parametrize("kernel", [hj.hmc, hj.nuts])
+def test_an_undefined_energy_is_a_rejected_divergence(kernel):
+    def logdensity(x):
+        return jnp.where(x > 1, jnp.nan, jnp.where(x < -1, jnp.inf, -(x**2)))
+
+    states, info = chain(kernel(logdensity, hj.Euclidean(), 0.3), 0.0)
+    assert np.abs(states.position).max() <= 1
+    assert info.is_divergent.sum() > 10
+    assert np.isfinite(info.energy).all()
+    np.testing.assert_allclose(states.logdensity, -(states.position**2))
+
+
+def test_a_rejection_flips_a_persistent_momentum():
+    kernel = hj.hmc(lambda x: -1e8 * x**2, hj.Euclidean(), 1.0, 1, persistence=1 - 1e-12)
+    start = kernel.init(1.0, jax.random.key(0))
+    end, info = jax.jit(kernel.step)(jax.random.key(1), start)
+    assert not info.is_accepted
+    np.testing.assert_allclose(end.momentum, -start.momentum, atol=1e-4)
+
+
+def test_noise_is_normal_and_uniform():
+    normal, uniform = draw_noise(jax.random.key(0), 100_001, 50_000)
+    assert normal.shape == (100_001,)
+    assert stats.kstest(normal, "norm").pvalue > 1e-3
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-3
+    # The two numbers of a Box-Muller pair are independent.
+    assert abs(np.corrcoef(normal[:50_000] ** 2, normal[50_001:] ** 2)[0, 1]) < 4 / 50_000**0.5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"step_size": 0}, "step_size must lie in"),
+        ({"num_steps": 2.5}, "num_steps must be an integer"),
+        ({"persistence": 1}, "persistence must lie in"),
+        ({"integrator": "leapfrog"}, "integrator must be an Integrator"),
+        ({"mass": np.ones(3)}, "`reference`"),
+        ({"mass": np.ones(2)}, "3 generators"),
+        ({"mass": -1}, "positive definite"),
+    ],
+)
+def test_bad_settings_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hj.hmc(lambda x: x[0], hj.Sphere(2), **options)

@@ -1,0 +1,184 @@
+"""Each mistake of a new user gets an error or a warning with its cure, or the right result."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate
+
+import homjax as hj
+from tests import truths
+from tests.targets import family
+
+KEY, SPHERE = jax.random.key(0), hj.Sphere(2)
+
+
+def height(x):
+    return 10.0 * x[2]
+
+
+def flat(x):
+    return 0.0
+
+
+def said(*args, **options):
+    """The result of `sample`, and all that it warned of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = hj.sample(KEY, *args, **options)
+    assert {warning.category for warning in caught} <= {hj.SamplingWarning}
+    return result, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("space", "init", "message"),
+    [
+        (SPHERE, [0, 0, 2], r"init is not on Sphere\(2\): its length is 1 from 1.*project"),
+        (SPHERE, [0, 1], r"init has shape \(2,\).*\(3,\)"),
+        (SPHERE, [0, np.nan, 1], "init has entries that are NaN"),
+        (SPHERE, np.eye(3), "one point a chain"),
+        (SPHERE, [0, 0, 1j], "init is complex"),
+        (SPHERE, {"x": [0, 0, 1]}, "init is not an array"),
+        (hj.SO(3), np.diag([1, 1, -1]), "reflection"),
+        (hj.SPD(2, "lebesgue"), [[1, 2], [2, 1]], "not positive definite"),
+        (hj.Positive(), 0, "not positive"),
+        (hj.Hyperbolic(1), [-1, 0], r"x\[0\] is 2 from"),
+        ({"a": SPHERE}, {"b": [0, 0, 1]}, "tree structure"),
+        ({"frame": hj.Stiefel(3, 2)}, {"frame": np.ones((3, 2))}, r"init\['frame'\].*orthonormal"),
+    ],
+)
+def test_a_bad_init_is_explained(space, init, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hj.sample(KEY, flat, space, init=init)
+
+
+@pytest.mark.parametrize(
+    "init", [[0, 0, 1], np.array([0.6, 0, 0.8], np.float32), [0.5774] * 3, [[0, 1, 0]] * 4]
+)
+def test_a_rough_init_is_accepted_and_projected(init):
+    result, text = said(height, SPHERE, init=init)
+    assert not text and jnp.all(SPHERE.contains(result.draws, 1e-14))
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "message"),
+    [
+        (lambda x: x, r"shape \(3,\), not a scalar.*jnp.sum"),
+        (lambda x: 1j * x[0], "complex128.*jnp.real"),
+        (lambda x: None, "returned a NoneType"),
+        (lambda x: np.exp(x[0]), "NumPy.*jax.numpy"),
+        (lambda x: float(x[0]), "NumPy.*jax.numpy"),
+        (lambda x: 0.0 if x[0] > 0 else 1.0, "Python `if`.*jnp.where"),
+        (3.0, "must be a function"),
+        (lambda x: jnp.log(-(x[0] ** 2)), "NaN or infinite at every random start.*init"),
+        (lambda x: -jnp.inf, "NaN or infinite at every random start"),
+        (lambda x: jnp.linalg.norm(x - x), "gradient of logdensity is NaN.*norm at 0"),
+    ],
+)
+def test_a_bad_density_is_explained(logdensity, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hj.sample(KEY, logdensity, SPHERE)
+
+
+def test_a_nan_gradient_at_one_point_is_an_error_only_as_the_start():
+    def logdensity(x):
+        return -5 * jnp.arccos(x[2]) ** 2
+
+    with pytest.raises(ValueError, match=r"gradient.*`init`.*arccos"):
+        hj.sample(KEY, logdensity, SPHERE, init=[0, 0, 1])
+    mass, moment = (
+        integrate.quad(lambda a, p=p: np.cos(a) ** p * np.sin(a) * np.exp(-5 * a**2), 0, np.pi)[0]
+        for p in (0, 1)
+    )
+    assert truths.z_score(said(logdensity, SPHERE)[0].draws[..., 2], moment / mass) < truths.Z_LIMIT
+
+
+@pytest.mark.parametrize(
+    ("space", "logdensity", "what"),
+    [
+        (hj.Grassmann(4, 2), lambda X: X[0, 0] ** 2, "basis"),
+        ({"axis": hj.RealProjective(2)}, lambda x: x["axis"][0], "sign"),
+        (hj.ComplexProjective(1), lambda z: z[0].real ** 2, "phase"),
+    ],
+)
+def test_a_density_that_is_not_invariant_is_refused(space, logdensity, what):
+    with pytest.raises(ValueError, match=f"logdensity depends on the {what}"):
+        hj.sample(KEY, logdensity, space)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"key": 0}, r"key must be one JAX random key.*jax.random.key\(0\)"),
+        ({"key": jax.random.split(KEY)}, "key must be one"),
+        ({"space": hj.Sphere}, "class Sphere, not an instance"),
+        ({"space": {"a": hj.Positive}}, r"space\['a'\] is the class Positive"),
+        ({"space": {}}, "space is empty"),
+        ({"space": (SPHERE, hj.DeSitter(2))}, "kinetic energy is indefinite.*trajectory"),
+        ({"num_chains": 0}, "num_chains must be at least 1"),
+        ({"num_warmup": -1}, "num_warmup must be at least 0"),
+        ({"num_samples": 10.5}, "num_samples must be an integer"),
+        ({"thin": True}, "thin must be an integer"),
+        ({"kernel": "mala"}, "kernel must be one of"),
+        ({"mass": np.eye(3)}, "mass must be one of"),
+        ({"target_acceptance": 1}, "target_acceptance must lie in"),
+        ({"num_samples": 10**13}, r"need [\d,.]+ GiB.*`thin`.*`keep`"),
+    ],
+)
+def test_a_bad_argument_is_named(arguments, message):
+    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
+        hj.sample(**{"key": KEY, "logdensity": height, "space": SPHERE} | arguments)
+
+
+def on_sphere(x, parameters):
+    offset, linear, square, edge, jump = parameters
+    inside = jnp.where(x[2] > edge, 0, -jnp.inf)
+    return offset + linear * x[2] + square * x[0] ** 2 + inside + jump * jnp.sin(1e9 * x[1])
+
+
+def test_doubtful_runs_on_a_sphere_warn_in_words():
+    with jax.enable_x64(False):
+        density = family(on_sphere, SPHERE, np.zeros(5))
+
+        def run(offset=0, linear=0, square=0, edge=-2, jump=0, **options):
+            return said(density([offset, linear, square, edge, jump]), SPHERE, **options)
+
+        assert run(linear=1e4)[1] == run(square=3)[1] == run()[1] == ""
+        assert "jax_enable_x64" in run(offset=1e7, linear=10)[1]
+        assert "jax_enable_x64" in run(offset=-1e8, linear=1e8, max_steps=31)[1]
+        assert "different modes" in run(square=200)[1]
+        assert "step size" in run(jump=30, max_steps=31)[1]
+        for edge in 0, 0.99:
+            result, text = run(edge=edge, num_samples=4000)
+            assert "-inf" in text and result.stats["diverging"].any()
+            assert truths.z_score(result.draws[..., 2], (1 + edge) / 2) < truths.Z_LIMIT
+
+
+def on_plane(x, parameters):
+    slope, curvature, funnel, width = parameters
+    inside = jnp.where(jnp.abs(x[0]) <= width, 0, -jnp.inf)
+    y = -(x[1] ** 2) * jnp.exp(-funnel * x[0]) / 2 - funnel * x[0] / 2
+    return slope * x[0] - curvature * x[0] ** 2 / 2 + y + inside
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_doubtful_runs_on_a_plane_warn_in_words(x64):
+    with jax.enable_x64(x64):
+        density = family(on_plane, hj.Euclidean(2), np.zeros(4))
+
+        def run(slope=0, curvature=0, funnel=0, width=np.inf, **options):
+            return said(density([slope, curvature, funnel, width]), hj.Euclidean(2), **options)
+
+        assert run(curvature=1e-12)[1] == ""
+        assert "improper" in run()[1]
+        assert "improper" in run(slope=1)[1]
+        assert "target_acceptance" in run(curvature=1, funnel=6)[1]
+        if x64:
+            result, text = run(width=0, init=[0, 0], num_warmup=0)
+            assert "never moved" in text and not result.ok
+
+
+def test_a_flat_density_on_positive_numbers_is_called_improper():
+    assert "improper" in said(flat, hj.Positive())[1]

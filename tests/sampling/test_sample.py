@@ -1,0 +1,148 @@
+"""The shape of a result, and `sample` under JAX's transformations."""
+
+import dataclasses
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import homjax as hj
+from homjax.spaces.product import as_space
+from tests import truths
+from tests.catalogue import bumpy, flag
+
+KEY, SPHERE = jax.random.key(0), hj.Sphere(2)
+
+
+def logdensity(x):
+    return 10.0 * x[2]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return hj.sample(KEY, logdensity, SPHERE)
+
+
+def test_draws_and_statistics_are_by_chain_and_draw(result):
+    assert result.draws.shape == (4, 1000, 3)
+    names = {"lp", "acceptance_rate", "step_size", "n_steps", "diverging", "energy", "energy_error"}
+    assert {name: leaf.shape for name, leaf in result.stats.items()} == dict.fromkeys(
+        names, (4, 1000)
+    )
+    np.testing.assert_allclose(result.stats["lp"], 10 * result.draws[..., 2])
+    np.testing.assert_array_equal(
+        result.num_gradients["sampling"], 2 * result.stats["n_steps"].sum(1)
+    )
+    assert result.ok and result.warnings == []
+
+
+def test_the_key_in_either_style_fixes_the_draws(result):
+    np.testing.assert_array_equal(
+        hj.sample(jax.random.PRNGKey(0), logdensity, SPHERE).draws, result.draws
+    )
+    assert not np.any(hj.sample(jax.random.key(1), logdensity, SPHERE).draws == result.draws)
+    assert len(np.unique(result.draws[:, -1, 0])) == 4
+
+
+def test_thinning_keeps_every_nth_draw_and_counts_every_step(result):
+    thinned = hj.sample(KEY, logdensity, SPHERE, thin=4, num_samples=250)
+    np.testing.assert_array_equal(thinned.draws, result.draws[:, 3::4])
+    np.testing.assert_array_equal(thinned.stats["n_steps"].sum(1), result.stats["n_steps"].sum(1))
+
+
+def test_keep_stores_a_function_of_each_point(result):
+    kept = hj.sample(KEY, logdensity, SPHERE, keep=lambda x: {"z": x[2], "east": x[0] > 0})
+    assert kept.draws["east"].dtype == bool and kept.warnings == []
+    assert truths.z_score(kept.draws["z"], truths.mean_resultant(10, 2)) < truths.Z_LIMIT
+
+
+def test_a_state_carries_on_with_the_same_tuning(result):
+    more = hj.sample(jax.random.key(1), logdensity, SPHERE, init=result.state, num_warmup=0)
+    np.testing.assert_allclose(more.stats["step_size"], result.stats["step_size"])
+    assert more.num_gradients["warmup"].sum() == 0
+    assert truths.z_score(more.draws[..., 2], truths.mean_resultant(10, 2)) < truths.Z_LIMIT
+
+
+@dataclasses.dataclass
+class Model:
+    """Unhashable, as dataclasses are by default."""
+
+    kappa: float
+    traces: int = 0
+
+    def logdensity(self, x):
+        self.traces += 1
+        return self.kappa * x[2]
+
+
+def test_a_second_call_compiles_nothing_unless_the_density_changed(caplog):
+    model = Model(10.0)
+    with jax.log_compiles():
+        hj.sample(KEY, model.logdensity, SPHERE)
+        assert "XLA compilation" in caplog.text
+        caplog.clear()
+        hj.sample(jax.random.PRNGKey(0), model.logdensity, SPHERE)
+        caplog.clear()
+        hj.sample(jax.random.PRNGKey(1), model.logdensity, hj.Sphere(2), num_samples=77)
+    assert "XLA compilation" not in caplog.text and model.traces == 1
+    model.kappa = -10.0
+    assert hj.sample(KEY, model.logdensity, SPHERE).draws[..., 2].mean() < -0.8
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_under_jit_and_vmap_each_run_is_right_or_visibly_failed(x64):
+    @jax.jit
+    @jax.vmap
+    def run(key, kappa, init):
+        return hj.sample(key, lambda x: kappa * x[2], SPHERE, init=init)
+
+    with jax.enable_x64(x64):
+        kappa = jnp.array([2.0, 50.0, jnp.nan, 2.0])
+        init = jnp.array([[1.0, 0, 0]] * 3 + [[5.0, 0, 0]])
+        results = jax.device_get(run(jax.random.split(KEY, 4), kappa, init))
+    assert results.draws.dtype == (np.float64 if x64 else np.float32)
+    assert results.ok.tolist() == [True, True, False, False]
+    for i, value in enumerate([2, 50]):
+        assert (
+            truths.z_score(results.draws[i, ..., 2], truths.mean_resultant(value, 2))
+            < truths.Z_LIMIT
+        )
+    assert np.isnan(results.draws[2:]).all() and results.stats["diverging"][2:].all()
+    for i, cause in (2, "logdensity is NaN"), (3, "init is not on"):
+        assert cause in jax.tree.map(lambda leaf, i=i: leaf[i], results).warnings[0]
+
+
+def test_jit_of_a_call_with_no_traced_argument_gives_the_same_draws():
+    short = functools.partial(hj.sample, KEY, logdensity, SPHERE, num_warmup=20, num_samples=10)
+    np.testing.assert_allclose(jax.jit(short)().draws, short().draws, atol=1e-6)
+
+
+EVERY_FAMILY = {
+    "vectors": (hj.Sphere(9), hj.RealProjective(2), hj.ComplexProjective(2), hj.Hyperbolic(2)),
+    "flat": (hj.Torus(2), hj.Euclidean(200), hj.Positive(2), hj.Simplex(3)),
+    "groups": (hj.SO(3), hj.SO(9), hj.Power(hj.SU(2), 2), hj.SU(3), hj.U(2)),
+    "matrices": (hj.Stiefel(12, 8), hj.Grassmann(9, 2), hj.SPD(9, "lebesgue"), flag(1.0, 2.0, 4.0)),
+}
+
+
+@pytest.mark.parametrize("family", EVERY_FAMILY)
+def test_the_default_path_lowers_for_gpus_and_tpus(family):
+    space = as_space(EVERY_FAMILY[family])
+
+    def density(x):
+        # The projector in `bumpy` is a product of the user's own.
+        with jax.default_matmul_precision("highest"):
+            return bumpy(space)(x)
+
+    with jax.enable_x64(False):
+        program = jax.jit(lambda key: hj.sample(key, density, space).draws)
+        text = jax.export.export(program, platforms=["cuda", "tpu"])(
+            jax.random.PRNGKey(0)
+        ).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert not {call for call in calls if re.search("callback|lapack|blas_|cpu", call)}
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
