@@ -80,28 +80,38 @@ def growth(spaces: list[hj.Space], steps: int = 100) -> dict[str, float]:
     return {repr(space): seconds(ours(space, steps), starts(space, 1)) / steps for space in spaces}
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    rotation = rotation_step()
-    families = [
-        growth([hj.Sphere(10**power) for power in range(2, 6)]),
-        growth([hj.Stiefel(10**power, 5) for power in range(2, 5)]),
+FAMILIES = [
+    [hj.Sphere(10**power) for power in range(2, 6)],
+    [hj.Stiefel(10**power, 5) for power in range(2, 5)],
+]
+
+
+def growth_rows(float32: dict[str, float], float64: dict[str, float]) -> list[list[str]]:
+    def cells(times: dict[str, float], space: hj.Space, smaller: hj.Space | None) -> list[str]:
+        ratio = f"{times[repr(space)] / times[repr(smaller)]:.1f}" if smaller else ""
+        return [f"{1e6 * times[repr(space)]:.1f}", ratio]
+
+    return [
+        [f"`{space!r}`", *cells(float32, space, smaller), *cells(float64, space, smaller)]
+        for family in FAMILIES
+        for smaller, space in zip([None, *family], family, strict=False)
     ]
-    results = {"SO(3)": rotation, "growth": families}
+
+
+def main() -> None:
+    spaces = [space for family in FAMILIES for space in family]
+    float32 = growth(spaces)
+    jax.config.update("jax_enable_x64", True)
+    float64, rotation = growth(spaces), rotation_step()
+    results = {"SO(3)": rotation, "float32": float32, "float64": float64}
     (ROOT / "benchmarks/results/steps.json").write_text(json.dumps(results, indent=1) + "\n")
 
     times = [f"{1e9 * rotation[name]:.0f}" for name in ("homjax", "expm")]
     row = [*times, f"{rotation['expm'] / rotation['homjax']:.1f}"]
-    rows = []
-    for family in families:
-        previous = [None, *family.values()]
-        for (name, value), before in zip(family.items(), previous, strict=False):
-            rows.append(
-                [f"`{name}`", f"{1e6 * value:.1f}", f"{value / before:.1f}" if before else ""]
-            )
+    header = ["Space", "float32, µs", "Growth", "float64, µs", "Growth"]
     for name, table in {
         "rotation-step": markdown(["homjax, ns", "With `expm`, ns", "Ratio"], [row]),
-        "step-growth": markdown(["Space", "µs a step", "Ratio to a tenth of the n"], rows),
+        "step-growth": markdown(header, growth_rows(float32, float64)),
     }.items():
         print(table)
         replace_table(ROOT / "docs/benchmarks.md", name, table)

@@ -1,8 +1,13 @@
 """Tests run in float64; those about float32 switch with `jax.enable_x64(False)`."""
 
+import os
+
 import jax
 import pytest
 
+if jax.__version_info__ < (0, 11):
+    # Compiling is most of the suite's time, and this halves it. The manual's code runs without it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 
 

@@ -20,6 +20,7 @@ def code_of(page):
 
 def run(code, directory):
     environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"}
+    environment.pop("XLA_FLAGS", None)
     command = [sys.executable, "-c", code]
     done = subprocess.run(command, cwd=directory, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

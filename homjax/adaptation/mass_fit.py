@@ -94,11 +94,12 @@ def fit_mass(
     X, F = jnp.where(tied, 0, X / rescale), jnp.where(tied, 0, F * rescale)
     pairs, dim = jnp.sum(usable), jnp.sum(~tied)
     rank = scale.size if structure == "dense" else min(_RANK, scale.size)
-    U, stretch = jax.lax.cond(
+    U, stretch, bulk = jax.lax.cond(
         (dim > 1) & (pairs >= jnp.minimum(dim, _LARGEST_DENSE)),
         lambda: _correlations(X, F, pairs, dim, structure),
-        lambda: (jnp.zeros((scale.size, rank)), jnp.ones(rank)),
+        lambda: (jnp.zeros((scale.size, rank)), jnp.ones(rank), jnp.ones(())),
     )
+    rescale *= jnp.where(tied, 1, bulk)
     mass = LowRank(scale * rescale, jnp.where(tied[:, None], 0, U), stretch)
     return mass.dense() if structure == "dense" else mass
 
@@ -119,14 +120,24 @@ def _scale(mass: Mass) -> Array:
 
 def _correlations(
     X: Array, F: Array, pairs: Array, dim: Array, structure: str
-) -> tuple[Array, Array]:
-    """Directions and stretches of M⁻¹ for rescaled pairs. Those that noise explains become 1."""
+) -> tuple[Array, Array, Array]:
+    """Directions and stretches of M⁻¹ for rescaled pairs, and a factor on the scale of all else.
+
+    Stretches that noise could explain become 1.
+    """
     pairs, dim = pairs.astype(X.dtype), dim.astype(X.dtype)
     unit = jnp.sqrt(squared_norm(X) / dim) + jnp.finfo(X.dtype).tiny
     X, F = X / unit, F / unit
     basis = _unequal_subspace(X, F) if structure == "low_rank" else None
+    bulk = jnp.ones(())
     if basis is not None:
+        # A few extreme directions drag the diagonal with them, which the rest must not suffer.
+        whole = jnp.stack([squared_norm(X), squared_norm(F)])
         X, F = matmul(X, basis), matmul(F, basis)
+        rest = whole - jnp.stack([squared_norm(X), squared_norm(F)])
+        resolved = jnp.all(rest > 100 * jnp.finfo(X.dtype).eps * whole) & (dim > 2 * _RANK)
+        bulk = jnp.where(resolved, (rest[0] / rest[1]) ** 0.25, 1)
+        X, F = X / bulk, F * bulk
 
     size = X.shape[1]
     ridge = 0.1 * jnp.exp(-6 * jnp.maximum(pairs / dim - 1, 0)) + 10 * size * jnp.finfo(X.dtype).eps
@@ -137,14 +148,14 @@ def _correlations(
     inverse_mass = matmul(root, root.T)
     stretch, U = jnp.linalg.eigh(inverse_mass)
 
-    # Two sample covariances of one matrix differ at the Marchenko-Pastur edge, less what they share.
+    # Two sample covariances differ by the Marchenko-Pastur edge, less what the samples share.
     shared = jnp.sum(X * F) / squared_norm(matmul(F, root))
     noise = 2 * jnp.maximum(1 - shared**2, 0) * dim / pairs + 0.01
     logs = jnp.log(jnp.maximum(stretch, ridge))
     logs = jnp.sign(logs) * jnp.sqrt(jnp.maximum(logs**2 - noise, 0))
     sound = jnp.all(jnp.isfinite(logs))
     U = U if basis is None else matmul(basis, U)
-    return jnp.where(sound, U, 0), jnp.where(sound, jnp.exp(logs), 1)
+    return jnp.where(sound, U, 0), jnp.where(sound, jnp.exp(logs), 1), jnp.where(sound, bulk, 1)
 
 
 def _unequal_subspace(X: Array, F: Array) -> Array:

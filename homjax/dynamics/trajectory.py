@@ -115,6 +115,7 @@ def _scan(stage: Callable[[Phase, Array], Phase], phase: Phase, total: int) -> P
         def body(phase: Phase, i: Array) -> tuple[Phase, None]:
             return stage(phase, i), None
 
+        body = jax.checkpoint(body, prevent_cse=False, policy=_is_costly)
         return jax.lax.scan(body, phase, first + jnp.arange(length))[0]
 
     if total <= _STORED_STAGES:
@@ -124,6 +125,12 @@ def _scan(stage: Callable[[Phase, Array], Phase], phase: Phase, total: int) -> P
     block = jax.checkpoint(lambda phase, first: (run(phase, first, length), None))
     phase = jax.lax.scan(block, phase, length * jnp.arange(blocks))[0]
     return run(phase, total - rest, rest) if rest else phase
+
+
+def _is_costly(primitive: Any, *operands: Any, **_: Any) -> bool:
+    """Whether reverse mode stores a result. All but an exponential are quicker to compute again."""
+    # JAX cannot store complex results this way.
+    return primitive.name == "matrix_function" and operands[0].dtype.kind == "f"
 
 
 def shadow_hamiltonian(
@@ -166,6 +173,6 @@ def _set_up(
     except (AssertionError, TypeError, ValueError) as error:
         raise ValueError(
             f"start does not fit {space!r}, where Q has shape {jax.tree.map(jnp.shape, like)} and "
-            f"P has shape ({space.num_generators},). Make one with PhasePoint.random(key, space, x)."
+            f"P has shape ({space.num_generators},). Use PhasePoint.random(key, space, x)."
         ) from error
     return H, (H.evaluate(Q), P)

@@ -111,7 +111,7 @@ def nuts(
 ) -> Kernel:
     """The No-U-Turn sampler, which picks each trajectory's length. Arguments are as for `hmc`.
 
-    A trajectory has fewer than 2^`max_depth` steps. Under `vmap`, every chain waits for the longest.
+    A trajectory has fewer than 2^`max_depth` steps. Under `vmap`, chains wait for the longest.
     """
     H = _hamiltonian(logdensity, space, step_size, mass, reference)
     integrator, max_depth = as_integrator(integrator), count("max_depth", max_depth)

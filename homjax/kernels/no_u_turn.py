@@ -5,7 +5,7 @@ measured between points of the space. The momentum alone would never show a turn
 it is constant along a geodesic.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from homjax.dynamics.hamiltonian import Hamiltonian, Site
 from homjax.dynamics.integrators import Integrator, Phase
 from homjax.kernels.transition import DIVERGENCE, Info, judge, select
 from homjax.spaces.base import Position
+
+_End: TypeAlias = tuple[Position, Array]
 
 
 class _Candidate(NamedTuple):
@@ -32,7 +34,8 @@ class _Tree(NamedTuple):
     tail: Phase
     chosen: _Candidate  # from the finished doublings
     pending: _Candidate  # from the doubling in progress
-    openings: tuple[Position, Array]  # (Q, −P) at the first leaf of each unfinished subtree
+    # For each unfinished subtree, its first leaf and the one before it.
+    openings: tuple[_End, _End]
     num_leaves: Array
     total_acceptance: Array
     moved: Array
@@ -55,8 +58,14 @@ def no_u_turn_transition(
     kinetic = H.kinetic(P)
     energy = kinetic - site.value
 
-    def closing(Q: Position, P: Array, other: Position) -> Array:
-        return jnp.sum(H.space.chord(H.frame, Q, other) * P) <= 0
+    def opens_out(end: _End, other: _End) -> Array:
+        return jnp.sum(H.space.chord(H.frame, end[0], other[0]) * end[1]) > 0
+
+    def any_turned(*spans: tuple[_End, _End]) -> Array:
+        """Each span is a first and a last leaf, with momenta in the direction of travel."""
+        views = [(last, first) for first, last in spans]
+        views += [((first[0], -first[1]), last) for first, last in spans]
+        return ~jnp.all(jax.vmap(opens_out)(*jax.tree.map(lambda *a: jnp.stack(a), *views)))
 
     def grow(tree: _Tree) -> _Tree:
         u_side, u_leaf, u_merge = jax.random.uniform(jax.random.fold_in(key, tree.num_leaves), (3,))
@@ -69,20 +78,29 @@ def no_u_turn_transition(
 
         log_weight = jnp.logaddexp(jnp.where(opens, -jnp.inf, tree.pending.log_weight), -error)
         take = opens | (jnp.log(u_leaf) < -error - log_weight)
-        pending = _Candidate(*select(take, (leaf, error), tree.pending[:2]), log_weight)
+        pending = select(take, _Candidate(leaf, error, log_weight), tree.pending)
+        pending = pending._replace(log_weight=log_weight)
 
         # An even leaf opens subtrees, and an odd one closes as many as it has trailing ones. The
         # count of set bits gives each opening a slot that is free for as long as it is needed.
         slot = jax.lax.population_count(n >> 1)
-        fresh = select(n % 2 == 0, (leaf.Q, -P), jax.tree.map(lambda a: a[slot], tree.openings))
-        openings = jax.tree.map(lambda a, new: a.at[slot].set(new), tree.openings, fresh)
+        here, before = (leaf.Q, P), (tip[0].Q, tip[1])
+        # Slot 0 is never read, so odd leaves write there.
+        written = jnp.where(n % 2 == 0, slot, 0)
+        openings = jax.tree.map(
+            lambda a, new: a.at[written].set(new), tree.openings, (here, before)
+        )
         num_closed = jax.lax.population_count(n & ~(n + 1)) - closes
 
         def check(state: tuple[Array, Array]) -> tuple[Array, Array]:
             level = state[0]
-            opening = jax.tree.map(lambda a: a[jnp.maximum(slot - level, 0)], openings)
-            other_Q, other_P = select(level == num_closed, (tail[0].Q, tail[1]), opening)
-            return level + 1, closing(leaf.Q, P, other_Q) | closing(other_Q, other_P, leaf.Q)
+            first = jax.tree.map(lambda a: a[slot - level], openings[0])
+            first = select(level == num_closed, (tail[0].Q, -tail[1]), first)
+            seam = jax.tree.map(lambda a: a[slot - level + 1], openings)
+            after_seam, before_seam = select(level == 0, (here, before), seam)
+            # Each half is also checked with one leaf of the other, as in Stan. Otherwise a
+            # doubling can leap from just under half a period to just over a whole one.
+            return level + 1, any_turned((first, here), (first, after_seam), (before_seam, here))
 
         # The last leaf of a doubling goes on to check the whole trajectory.
         checked, turned = jax.lax.while_loop(
@@ -96,7 +114,7 @@ def no_u_turn_transition(
         return _Tree(
             tip=(leaf, P),
             tail=tail,
-            chosen=_Candidate(*select(jump, pending[:2], tree.chosen[:2]), total),
+            chosen=select(jump, pending, tree.chosen)._replace(log_weight=total),
             pending=pending,
             openings=openings,
             num_leaves=n,
@@ -108,9 +126,11 @@ def no_u_turn_transition(
         )
 
     zero, no = jnp.zeros_like(energy), jnp.asarray(False)
-    here = _Candidate(site, zero, zero)
+    still = _Candidate(site, zero, zero)
     slots = jax.tree.map(lambda a: jnp.zeros((max_depth, *a.shape), a.dtype), (site.Q, P))
-    seed = _Tree(start, (site, -P), here, here, slots, jnp.int32(0), zero, no, no, no, no)
+    seed = _Tree(
+        start, (site, -P), still, still, (slots, slots), jnp.int32(0), zero, no, no, no, no
+    )
     tree = jax.lax.while_loop(lambda tree: ~tree.done, grow, seed)
     info = Info(
         acceptance_rate=tree.total_acceptance / tree.num_leaves,

@@ -39,7 +39,7 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
 
 
 def draw_noise(key: Array, num_normal: int, num_uniform: int) -> tuple[Array, Array]:
-    """Normal and uniform numbers from one call of the generator, as each call is slow to compile."""
+    """Normal and uniform numbers from one call of the generator, which is slow to compile."""
     pairs = (num_normal + 1) // 2
     u = jax.random.uniform(key, (2 * pairs + num_uniform,))
     # XLA thinks the generator cheap, and would rerun it for every entry that a number goes on to

@@ -34,7 +34,7 @@ def assemble(method: Method, plan: Plan, outcome: Outcome, kept: bool) -> Result
     with np.errstate(all="ignore"):
         health = {
             "failure": outcome.failure,
-            "moved": xp.any(variance[:, :-1] != 0, axis=1) | (lanes.count[0] < _ENOUGH_TO_MOVE),
+            "moved": xp.any(variance[:, :-1] != 0, axis=1) | (lanes.age[0] < _ENOUGH_TO_MOVE),
             "outside": xp.sum(by_chain(lanes.outside)),
             "capped": steps > 0.9 * plan.max_steps,
             "r_hat": r_hat(mean, variance),

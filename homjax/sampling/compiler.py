@@ -4,20 +4,18 @@ from typing import Any
 
 import jax
 
-# Below this much arithmetic a step, a run of the default length is over sooner than its compilation.
+# Below this much arithmetic a step, a run of the default length is shorter than its compilation.
 _LIGHT_WORK = 200_000
 
 
 def options_for(work: int, runs_once: bool = False) -> dict[str, Any]:
     """Options for a program whose steps each read `work` numbers."""
-    # A schedule that reuses memory leaves XLA less to hand to other threads, which lanes need.
-    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-    if work < _LIGHT_WORK:
-        # The older emitters compile in half the time. They are slower only over long arrays.
-        options["xla_cpu_use_fusion_emitters"] = False
-        if runs_once:
-            options["xla_backend_optimization_level"] = 0
-    return options
+    if work >= _LIGHT_WORK:
+        # A schedule that reuses memory leaves XLA less to hand to other cores, which lanes need.
+        return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    # The older emitters compile in half the time. They are slower only over long arrays.
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    return options | ({"xla_backend_optimization_level": 0} if runs_once else {})
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

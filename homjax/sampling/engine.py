@@ -42,7 +42,7 @@ def advance_lanes(
 
     def each(model: Model, lanes: Lane, stretch: Array) -> tuple[Lane, Any, Array]:
         plan = Stretch(*stretch[:4], *(stretch[4:] > 0))
-        if len(lanes.count) > 1:
+        if len(lanes.age) > 1:
             return jax.lax.map(lambda lane: advance(method, model, lane, plan), lanes)
         results = advance(method, model, jax.tree.map(lambda leaf: leaf[0], lanes), plan)
         return jax.tree.map(lambda leaf: leaf[None], results)

@@ -41,12 +41,15 @@ def _accept_state(state: ChainState, space: Space, structure: str, num_chains: i
         return ChainState(chains, jnp.zeros(()), jnp.zeros(()), mass, frame)
 
     like = jax.eval_shape(blank, space.template)
-    if jax.tree.structure(state) != jax.tree.structure(like) or any(
-        jnp.shape(given) != wanted.shape
-        for given, wanted in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True)
-    ):
+    if _form(state) != _form(like):
         raise ValueError(
             "init is the state of a run with another space, num_chains or mass. Pass the same "
             "ones as then, or pass that run's last draws as init."
         )
     return jax.tree.map(lambda given, wanted: jnp.asarray(given, wanted.dtype), state, like)
+
+
+def _form(state: ChainState) -> tuple:
+    return jax.tree.structure(state), [
+        getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(state)
+    ]

@@ -79,7 +79,7 @@ class Lane(NamedTuple):
     mass: Mass
     frame: Frame
     tuner: Tuner
-    count: Array  # iterations since the window, or sampling, began
+    age: Array  # iterations since the window, or sampling, began
     moments: Moments
     history: tuple[Position, Position]  # a ring of (Q, gradient) for a few chains: (time, chain)
     gradients: Array
@@ -172,7 +172,7 @@ def _iterate(
         )
 
     site, info = jax.vmap(transition)(lane.keys, lane.site, tuner.caution)
-    count, after = lane.count + 1, features(method.space, site)
+    count, after = lane.age + 1, features(method.space, site)
     moments = lane.moments.update(after, count.astype(float))
 
     def tune() -> Tuner:
@@ -203,7 +203,7 @@ def _iterate(
     lane = lane._replace(
         site=site,
         tuner=jax.lax.cond(stretch.tunes_step, tune, lambda: tuner),
-        count=count,
+        age=count,
         moments=moments,
         history=_write(lane.history, (site.Q, site.gradient), iteration % depth),
         gradients=lane.gradients + gradients,

@@ -20,7 +20,7 @@ _MOST_DRAWS_A_CALL = 512
 def deal(
     num_chains: int, devices: Sequence[Any], logdensity: Traced, space: Space
 ) -> tuple[int, int]:
-    """The number of lanes and of chains in each. Any chains beyond `num_chains` are dropped later."""
+    """The number of lanes and of chains in each. Spare chains are dropped later."""
     if jax.process_count() > 1 and len(devices) > 1:
         return len(devices), math.ceil(num_chains / len(devices))
     most = len(devices)
@@ -68,8 +68,8 @@ def check_memory(kept: Any, num_chains: int, num_samples: int, devices: Sequence
     if needed > available:
         raise MemoryError(
             f"num_chains={num_chains} × num_samples={num_samples} draws need {needed / 2**30:,.1f} "
-            f"GiB of memory, and there are {available / 2**30:,.1f} GiB. Ask for fewer, with `thin` "
-            "to keep the run as long, or pass `keep` to store only a function of each point."
+            f"GiB of memory, and there are {available / 2**30:,.1f} GiB. Ask for fewer, with "
+            "`thin` to keep the run as long, or pass `keep` to store only a function of each point."
         )
 
 

@@ -47,8 +47,8 @@ def pool(method: Method, lanes: Lane, iteration: Array, last: Array) -> Lane:
         caution=jnp.where(last, 1, lanes.tuner.caution),
     )
     site = _rescue(method, lanes, (iteration >= _FIRST_RESCUE) & ~last)
-    count = jnp.zeros_like(lanes.count)
-    return lanes._replace(site=site, mass=mass, frame=frame, tuner=tuner, count=count)
+    age = jnp.zeros_like(lanes.age)
+    return lanes._replace(site=site, mass=mass, frame=frame, tuner=tuner, age=age)
 
 
 def _rescue(method: Method, lanes: Lane, due: Array) -> Site:
@@ -80,4 +80,5 @@ def _recent(lanes: Lane, iteration: Array) -> tuple[Any, Any, Array]:
         ring = jnp.swapaxes(ring, 1, 2)
         return ring.reshape(-1, *ring.shape[2:]).at[:, slots].get(mode="promise_in_bounds")
 
-    return *jax.tree.map(order, lanes.history), age[:-1] < span
+    Q, gradient = jax.tree.map(order, lanes.history)
+    return Q, gradient, age[:-1] < span

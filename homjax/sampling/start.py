@@ -142,7 +142,7 @@ def _search(H: Hamiltonian, keys: Array) -> Site:
             state[0] + 1,
             *jax.vmap(attempt, (None, 0, 0, 0))(state[0], keys, *state[1:]),
         ),
-        (0, jax.tree.map(jnp.zeros_like, like), jnp.full(len(keys), -1, jnp.int32)),
+        (jnp.int32(0), jax.tree.map(jnp.zeros_like, like), jnp.full(len(keys), -1, jnp.int32)),
     )
     source = jnp.where(score == 2, jnp.arange(len(keys)), jnp.argmax(score))
     return jax.tree.map(lambda leaf: leaf[source], site)

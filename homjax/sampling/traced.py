@@ -33,7 +33,7 @@ class Traced:
 
     def __call__(self, x: Point) -> Any:
         outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.data, *jax.tree.leaves(x))
-        return jax.tree.structure(self.code.output).unflatten(map(jnp.asarray, outputs))
+        return jax.tree.unflatten(jax.tree.structure(self.code.output), map(jnp.asarray, outputs))
 
 
 @functools.lru_cache(maxsize=32)

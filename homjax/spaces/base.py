@@ -83,6 +83,7 @@ class Space(abc.ABC):
 
     def as_points(self, x: Any, name: str) -> Point:
         """x as arrays of this space's tree and dtypes, with any leading batch axes."""
+        tree: Any
         paths, tree = jax.tree.flatten_with_path(self.template)
         try:
             leaves = tree.flatten_up_to(x)

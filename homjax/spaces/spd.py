@@ -36,9 +36,9 @@ class SPD(Space):
     def __init__(self, n: int, measure: str | None = None, *, expm: str | None = None) -> None:
         if measure is None:
             raise TypeError(
-                'SPD needs a measure, since the wrong one biases every draw. Pass measure="lebesgue" '
-                'for a density in the entries of the matrix, such as a Wishart, or measure="invariant" '
-                "for one with respect to det(Σ)^(−(n + 1)/2) dΣ."
+                "SPD needs a measure, since the wrong one biases every draw. Pass "
+                'measure="lebesgue" for a density in the entries of the matrix, such as a Wishart, '
+                'or measure="invariant" for one with respect to det(Σ)^(−(n + 1)/2) dΣ.'
             )
         object.__setattr__(self, "n", count("n in SPD(n)", n))
         object.__setattr__(self, "measure", choice("measure", measure, ("lebesgue", "invariant")))

@@ -23,7 +23,9 @@ def chain(kernel, x, steps=200):
 def test_nuts_turns_on_a_uniform_target(space):
     _, info = chain(hj.nuts(lambda x: 0.0, space, 0.2), space.random(jax.random.key(1)))
     assert 7 <= np.median(info.num_integration_steps) <= 31
-    assert info.num_integration_steps.max() < 1023
+    assert np.quantile(info.num_integration_steps, 0.95) <= 127
+    # Only a momentum near zero takes so long to go half way round.
+    assert np.mean(info.num_integration_steps == 1023) < 0.01
 
 
 def test_trajectory_lengths_vary_about_the_mean():

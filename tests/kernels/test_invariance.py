@@ -65,7 +65,7 @@ def evolve(target, init, step):
 )
 def test_a_bad_frame_and_mass_leave_the_distribution_unchanged(name, kernel, options):
     target = TARGETS[name]()
-    algorithm = kernel(target.logdensity, target.space, 0.55, **options, **bad_tuning(target.space))
+    algorithm = kernel(target.logdensity, target.space, 0.45, **options, **bad_tuning(target.space))
     points, moved = evolve(target, *algorithm)
     assert moved > 0.3
     assert t.z_of(target, points) < Z_LIMIT

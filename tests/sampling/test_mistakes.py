@@ -135,7 +135,8 @@ def test_a_bad_argument_is_named(arguments, message):
 def on_sphere(x, parameters):
     offset, linear, square, edge, jump = parameters
     inside = jnp.where(x[2] > edge, 0, -jnp.inf)
-    return offset + linear * x[2] + square * x[0] ** 2 + inside + jump * jnp.sin(1e9 * x[1])
+    steps = jnp.sin(jnp.floor(1e5 * x[1]))
+    return offset + linear * x[2] + square * x[0] ** 2 + inside + jump * steps
 
 
 def test_doubtful_runs_on_a_sphere_warn_in_words():

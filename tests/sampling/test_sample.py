@@ -82,12 +82,12 @@ def test_a_second_call_compiles_nothing_unless_the_density_changed(caplog):
     model = Model(10.0)
     with jax.log_compiles():
         hj.sample(KEY, model.logdensity, SPHERE)
-        assert "XLA compilation" in caplog.text
+        assert "Compiling" in caplog.text
         caplog.clear()
         hj.sample(jax.random.PRNGKey(0), model.logdensity, SPHERE)
         caplog.clear()
         hj.sample(jax.random.PRNGKey(1), model.logdensity, hj.Sphere(2), num_samples=77)
-    assert "XLA compilation" not in caplog.text and model.traces == 1
+    assert "Compiling" not in caplog.text and model.traces == 1
     model.kappa = -10.0
     assert hj.sample(KEY, model.logdensity, SPHERE).draws[..., 2].mean() < -0.8
 

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -13,6 +14,7 @@ from benchmarks.race.job import DRAWS, SCORED_CHAINS, WARMUP, Job, Lap, Ready
 
 
 def laps(job: Job, ready: Ready) -> Iterator[Lap]:
+    warnings.simplefilter("ignore", hj.SamplingWarning)  # Chains differ by the models' symmetries.
     logdensity, space = job.target.logdensity, job.target.space(hj)
     sample = partial(hj.sample, num_chains=job.chains, num_warmup=WARMUP)
     length, first_result = DRAWS, None

@@ -145,6 +145,6 @@ def _split_r_hat(draws: Any) -> float:
     draws = np.asarray(draws)
     chains, half = draws.shape[0], draws.shape[1] // 2
     columns = draws[:, : 2 * half].reshape(2 * chains, half, -1)
-    parts = (columns.real, columns.imag) if np.iscomplexobj(columns) else (columns,)
+    parts = [columns.real, columns.imag] if np.iscomplexobj(columns) else [columns]
     parts = [part if part.dtype.kind == "f" else part.astype(float) for part in parts if part.size]
     return max((float(r_hat(part.mean(1), part.var(1))) for part in parts), default=1)
