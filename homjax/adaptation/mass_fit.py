@@ -42,7 +42,9 @@ def first_mass(space: Space, structure: str, frame: Frame, forces: Array) -> Mas
     if structure == "isotropic":
         mass = jnp.full_like(mass, jnp.max(mass))
     if structure == "dense":
-        return Dense(jnp.diag(1 / mass), jnp.diag(jnp.sqrt(mass)))
+        return Dense(
+            jnp.diag(1 / mass), jnp.diag(jnp.sqrt(mass)), Diagonal(1 / mass), jnp.array(False)
+        )
     if structure == "low_rank":
         rank = min(_RANK, mass.size)
         return LowRank(mass**-0.5, jnp.zeros((mass.size, rank)), jnp.ones(rank))
@@ -113,9 +115,7 @@ def _moved(later: Position, earlier: Position) -> Array:
 def _scale(mass: Mass) -> Array:
     if isinstance(mass, LowRank):
         return mass.scale
-    if isinstance(mass, Diagonal):
-        return jnp.sqrt(mass.inverse)
-    return jnp.sqrt(jnp.sqrt(jnp.diagonal(mass.inverse) / squared_norm(mass.root, axis=0)))
+    return jnp.sqrt((mass.diagonal if isinstance(mass, Dense) else mass).inverse)
 
 
 def _correlations(

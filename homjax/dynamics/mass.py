@@ -1,5 +1,6 @@
 """Mass matrices M on the generators: momenta are N(0, M), and velocities are M⁻¹P."""
 
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -29,16 +30,22 @@ class Diagonal(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """M⁻¹ = inverse, and M = rootᵀ root."""
+    """M⁻¹ = inverse, and M = rootᵀ root. Unless `correlated`, it is just `diagonal`."""
 
     inverse: Array
     root: Array
+    diagonal: Diagonal
+    correlated: Array
 
     def velocity(self, P: Array) -> Array:
-        return _times(self.inverse, P)
+        return jax.lax.cond(
+            self.correlated, partial(_times, self.inverse), self.diagonal.velocity, P
+        )
 
     def momentum(self, noise: Array) -> Array:
-        return _times(self.root, noise)
+        return jax.lax.cond(
+            self.correlated, partial(_times, self.root), self.diagonal.momentum, noise
+        )
 
 
 class LowRank(NamedTuple):
@@ -67,7 +74,8 @@ class LowRank(NamedTuple):
             correction = matmul(self.U * (self.stretch**exponent - 1), self.U.T)
             return jnp.eye(self.scale.size) + correction
 
-        return Dense(self.scale[:, None] * power(1) * self.scale, power(-0.5) / self.scale)
+        inverse, root = self.scale[:, None] * power(1) * self.scale, power(-0.5) / self.scale
+        return Dense(inverse, root, Diagonal(self.scale**2), jnp.any(self.stretch != 1))
 
 
 Mass: TypeAlias = Diagonal | Dense | LowRank
@@ -102,7 +110,8 @@ def mass_and_frame(space: Space, mass: Any, reference: Point | None) -> tuple[Ma
     if M.ndim < 2:
         return Diagonal(space.signature.astype(M.dtype) / M), frame
     M = (M + M.T) / 2
-    return Dense(jnp.linalg.inv(M), jnp.linalg.cholesky(M).T), frame
+    inverse, root = jnp.linalg.inv(M), jnp.linalg.cholesky(M).T
+    return Dense(inverse, root, Diagonal(jnp.diagonal(inverse)), jnp.asarray(True)), frame
 
 
 def _position_template(space: Space) -> Any:

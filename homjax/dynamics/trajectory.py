@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -161,6 +160,8 @@ def shadow_hamiltonian(
 def _set_up(
     logdensity: LogDensity, space: Any, start: PhasePoint, mass: Any, reference: Point | None
 ) -> tuple[Hamiltonian, tuple[Site, Array]]:
+    import chex  # Slow to import, and `sample` does not need it.
+
     space = as_space(space)
     H = Hamiltonian(logdensity, space, *mass_and_frame(space, mass, reference))
     Q, P = start

@@ -7,15 +7,16 @@ import jax
 # Below this much arithmetic a step, a run of the default length is shorter than its compilation.
 _LIGHT_WORK = 200_000
 
+# The older emitters compile in half the time. They are slower only over long arrays.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
 
-def options_for(work: int, runs_once: bool = False) -> dict[str, Any]:
-    """Options for a program whose steps each read `work` numbers."""
-    if work >= _LIGHT_WORK:
-        # A schedule that reuses memory leaves XLA less to hand to other cores, which lanes need.
-        return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-    # The older emitters compile in half the time. They are slower only over long arrays.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    return options | ({"xla_backend_optimization_level": 0} if runs_once else {})
+
+def options_for(work: int) -> tuple[dict[str, Any], ...]:
+    """Options for the programs that start, advance and pool, if a step reads `work` numbers."""
+    if work < _LIGHT_WORK:
+        return _QUICK | {"xla_backend_optimization_level": 0}, _QUICK, _QUICK
+    # A schedule that reuses memory leaves XLA less to hand to other cores, which lanes need.
+    return _QUICK, {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}, _QUICK
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

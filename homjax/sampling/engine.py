@@ -182,9 +182,9 @@ def _compile(
 
     threads = concurrent.futures.ThreadPoolExecutor(3)
     model, key, init = tree.unflatten([like(*shape) for shape in shapes])
-    work = method.lane_chains * step_work(model.logdensity, method.space)
+    options = options_for(method.lane_chains * step_work(model.logdensity, method.space))
     starter = jax.jit(first_groups, out_shardings=(by_lane, everywhere)).lower(model, key, init)
-    programs = [threads.submit(compile_with, starter, options_for(work, runs_once=True))]
+    programs = [threads.submit(compile_with, starter, options[0])]
     groups = jax.tree.map(lambda leaf: like(leaf.shape, leaf.dtype, by_lane), starter.out_info[0])
     for function, arguments, used_up in (
         (
@@ -195,6 +195,6 @@ def _compile(
         (pool_groups, (groups, like((2,), np.int32)), 0),
     ):
         lowered = jax.jit(function, out_shardings=by_lane, donate_argnums=used_up).lower(*arguments)
-        programs.append(threads.submit(compile_with, lowered, options_for(work)))
+        programs.append(threads.submit(compile_with, lowered, options[len(programs)]))
     threads.shutdown(wait=False)
     return programs

@@ -50,6 +50,5 @@ def _accept_state(state: ChainState, space: Space, structure: str, num_chains: i
 
 
 def _form(state: ChainState) -> tuple:
-    return jax.tree.structure(state), [
-        getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(state)
-    ]
+    leaves, tree = jax.tree.flatten(state)
+    return tree, [getattr(leaf, "shape", ()) for leaf in leaves]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # Its submodules load when first used.
 
 TOLERANCE = 1e-5  # Relative. Generators may have been rounded to float32.
 _LEAST_LENGTH = 1e-8  # A form this small on a matrix of norm 1 is degenerate.

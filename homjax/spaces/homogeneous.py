@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy  # Its submodules load when first used.
 from jax import Array
 
 from homjax.arguments import is_traced

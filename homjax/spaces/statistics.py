@@ -46,7 +46,7 @@ class Quantity(NamedTuple):
     entries: tuple[np.ndarray, np.ndarray] | None = None
     circular: bool = False
 
-    def index(self, column: int) -> tuple[int, ...]:
+    def subscripts(self, column: int) -> tuple[int, ...]:
         """The subscripts of one column of the flattened values."""
         index = np.unravel_index(column, self.values.shape[1:])
         if self.entries is not None:
@@ -234,7 +234,7 @@ def _subspace_iteration(X: np.ndarray) -> np.ndarray:
     for _ in range(_MOST_PASSES):
         V = np.linalg.qr(image.astype(np.result_type(X, np.float64)))[0]
         rounded = V.astype(X.dtype)
-        image = sum(Z @ (_adjoint(Z) @ rounded) for Z in _side_by_side(X)) / len(X)
+        image = np.asarray(sum(Z @ (_adjoint(Z) @ rounded) for Z in _side_by_side(X))) / len(X)
         values, vectors = np.linalg.eigh(_adjoint(V) @ image)
         captured = np.sum(values[..., -k:], axis=-1)
         if np.all(captured - before < 1e-2 * captured / len(X)):

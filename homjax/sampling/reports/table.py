@@ -25,13 +25,13 @@ def tabulate(quantity: Quantity, name: str, num_chains: int, most: int) -> dict[
             chosen = np.sort(np.argsort(-scores, kind="stable")[:most])
             x = x[..., chosen]
         rows = np.concatenate([_rows(block, quantity.circular) for block in _blocks(x)], axis=1)
-    labels = np.array([_label(quantity, name, column) for column in chosen])
+    labels = np.array([_label(quantity, name, int(column)) for column in chosen])
     return {"name": labels, **dict(zip(COLUMNS, rows, strict=True))}
 
 
 def _label(quantity: Quantity, name: str, column: int) -> str:
     label = f"{quantity.derived}({name})" if quantity.derived else name
-    if index := quantity.index(column):
+    if index := quantity.subscripts(column):
         label += f"[{', '.join(map(str, index))}]"
     return f"{quantity.part} {label}".lstrip()
 
