@@ -27,14 +27,15 @@ CHOICES: dict[str, dict[str, Any]] = {
 
 
 def rate(target: Any, options: dict[str, Any]) -> float:
-    """The smallest bulk ESS a second, as the median of three runs after one that compiles."""
-    rates = []
-    for seed in range(4):
+    """The smallest bulk ESS a second, as the median of five runs after one that compiles."""
+    runs = []
+    for seed in range(6):
         began = time.perf_counter()
         result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
-        seconds = time.perf_counter() - began
-        rates.append(result.summary(target.functions)["ess_bulk"].min() / seconds)
-    return float(np.median(rates[1:]))
+        runs.append((result, time.perf_counter() - began))
+    # Scored afterwards, as the threads that a summary wakes would slow the next run.
+    rates = [run.summary(target.functions)["ess_bulk"].min() / seconds for run, seconds in runs[1:]]
+    return float(np.median(rates))
 
 
 def main() -> None:
