@@ -31,8 +31,9 @@ def squared_norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
 
 
 def inner(x: Array, y: Array) -> Array:
-    """x†y for vectors, as a sum that XLA can fuse with its neighbours."""
-    return jnp.sum(jnp.conj(x) * y)
+    """x†y for vectors."""
+    # Not sum(x * y): jaxlib 0.10 miscompiles x − y sum(x * y) on a CPU, for a large batch of y.
+    return jnp.vdot(x, y, precision=jax.lax.Precision.HIGHEST)
 
 
 def as_real(x: Array) -> Array:
