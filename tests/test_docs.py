@@ -27,7 +27,7 @@ def run(code, directory):
     return done
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES[1:]), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES[1:])), ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
     run(code_of(page), tmp_path)
 

@@ -114,7 +114,8 @@ def _on_sheet(spatial: Array) -> Array:
 def _depth(x: Array) -> Array:
     """x₀ − x₁, the inverse height in the upper half-space, without cancellation."""
     ahead = x[1] > 0
-    far = x[0] + jnp.where(ahead, x[1], -x[1])
+    # x₀ is recomputed so that the two branches are one smooth function, off the sheet too.
+    far = jnp.sqrt(1 + squared_norm(x[1:])) + jnp.where(ahead, x[1], -x[1])
     return jnp.where(ahead, (1 + squared_norm(x[2:])) / far, far)
 
 
