@@ -71,10 +71,14 @@ class Anchored(Space):
         G = jnp.conj(gradient).reshape(X.shape)
         # A step of power iteration on the mean of X X†, which signs and bases leave alone.
         Y = gram_schmidt(jnp.mean(matmul(X, matmul(adjoint(X), X[0, -1])), axis=(0, 1)))
-        overlap = jnp.mean(squared_norm(matmul(adjoint(X), Y), axis=2), axis=1)
-        spread = jnp.mean(1 - overlap) / (n - k)
-        stiffness = jnp.mean(squared_norm(G - matmul(X, matmul(adjoint(X), G)), axis=2)) / (n - k)
-        anisotropy = jnp.maximum(spread * stiffness, 1)
+        C = matmul(adjoint(X), Y)
+        overlap = jnp.mean(squared_norm(C, axis=2), axis=1)
+        # Anisotropy is how much less forces act along the cloud's spread than they would by chance.
+        force = matmul(G - matmul(X, matmul(adjoint(X), G)), C)
+        spread = (matmul(X, C) - matmul(Y, matmul(adjoint(C), C)))[::-1, ::-1]
+        chance = jnp.mean(squared_norm(force, (2, 3))) * jnp.mean(squared_norm(spread, (2, 3)))
+        actual = jnp.mean(jnp.abs(jnp.sum(jnp.conj(force) * spread, axis=(2, 3))) ** 2)
+        anisotropy = jnp.fmax(chance / (k * (n - k) * actual), 1)
         return Anchor(Y.reshape(Q.shape[2:]), anisotropy * jnp.min(overlap) ** 2 > _WORTH_FIXING)
 
 

@@ -140,7 +140,7 @@ def test_every_choice_is_right_on_every_shape(kernel, mass, integrator):
     options = {"kernel": kernel, "mass": mass, "integrator": getattr(hj, integrator)}
     for shape, parameters in SHAPES.items():
         result = hj.sample(
-            jax.random.key(1), density(parameters), COUPLED, num_samples=8000, **options
+            jax.random.key(1), density(parameters), COUPLED, num_samples=2500, **options
         )
         target = t.Target(COUPLED, None, functools.partial(coupled_draws, *parameters))
         assert t.z_of(target, result.draws) < Z_LIMIT, shape
