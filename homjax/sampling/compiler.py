@@ -18,7 +18,8 @@ def options_for(work: int) -> tuple[dict[str, Any], ...]:
         # A schedule that reuses memory leaves XLA less to hand to other cores, which lanes need.
         first, hot = _QUICK, {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
     # Before jaxlib 0.12.1, YNNPACK gets some large float32 reductions wrong, in users' code too.
-    faulty = jax.__version_info__ < (0, 12, 1) and not jax.config.jax_enable_x64
+    single = jax.dtypes.canonicalize_dtype(float).itemsize == 4
+    faulty = single and jax.__version_info__ < (0, 12, 1)
     guard = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
     return tuple(options | (guard if faulty else {}) for options in (first, hot, _QUICK))
 
