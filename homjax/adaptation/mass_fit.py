@@ -14,7 +14,7 @@ from homjax.dynamics.mass import Dense, Diagonal, LowRank, Mass
 from homjax.linalg.products import matmul, squared_norm
 from homjax.spaces.base import Frame, Position, Space
 
-STRUCTURES = ("dense", "low_rank", "diagonal", "isotropic")
+MASS_CHOICES = ("auto", "dense", "low_rank", "diagonal", "isotropic")
 
 _LARGEST_DENSE = 128
 _LARGEST_LOW_RANK = 32_768

@@ -205,6 +205,7 @@ def _iterate(
         tuner=jax.lax.cond(stretch.tunes_step, tune, lambda: tuner),
         age=count,
         moments=moments,
+        # Only warm-up reads it, but a branch around the write would copy the whole ring.
         history=_write(lane.history, (site.Q, site.gradient), iteration % depth),
         gradients=lane.gradients + gradients,
         divergences=lane.divergences + info.is_divergent,

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from homjax.adaptation.defaults import DEFAULT_INTEGRATOR, default_acceptance
-from homjax.adaptation.mass_fit import STRUCTURES, default_structure
+from homjax.adaptation.defaults import default_acceptance, integrator_or_default
+from homjax.adaptation.mass_fit import MASS_CHOICES, default_structure
 from homjax.arguments import between, choice, count, is_traced, prng_key
 from homjax.dynamics.hamiltonian import LogDensity
-from homjax.dynamics.integrators import Integrator, as_integrator
+from homjax.dynamics.integrators import Integrator
 from homjax.kernels.algorithms import sampleable
 from homjax.sampling import layout
 from homjax.sampling.call import Call
@@ -90,9 +90,9 @@ def sample(
         count("max_steps", max_steps),
     )
     kernel = "nuts" if choice("kernel", kernel, ("auto", "hmc", "nuts")) == "nuts" else "hmc"
-    structure = choice("mass", mass, ("auto", *STRUCTURES))
+    structure = choice("mass", mass, MASS_CHOICES)
     structure = default_structure(space) if structure == "auto" else structure
-    integrator = DEFAULT_INTEGRATOR if integrator is None else as_integrator(integrator)
+    integrator = integrator_or_default(integrator)
     if target_acceptance is None:
         target_acceptance = default_acceptance(integrator)
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)

@@ -1,17 +1,15 @@
 """The hyperboloids of SO(n, 1). The time-like coordinate comes first."""
 
-import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import count
 from homjax.linalg.products import inner, squared_norm
 from homjax.linalg.series import ratios
-from homjax.spaces.base import Frame, Space, gaussian, real
+from homjax.spaces.base import Frame, gaussian
+from homjax.spaces.quadric import Quadric
 
 
 def _lower(x: Array) -> Array:
@@ -29,21 +27,7 @@ def _within_reach(x: Array) -> Array:
     return jnp.where(jnp.abs(x[0]) < reach, x, jnp.nan)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Hyperboloid(Space):
-    n: int
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "n", count(f"n in {type(self).__name__}(n)", self.n))
-
-    @property
-    def dim(self) -> int:
-        return self.n
-
-    @property
-    def template(self) -> jax.ShapeDtypeStruct:
-        return real(self.n + 1)
-
+class _Hyperboloid(Quadric):
     @property
     def compact(self) -> bool:
         return False

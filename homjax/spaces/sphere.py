@@ -1,35 +1,19 @@
 """Spheres and projective spaces: a drift is a rotation in one plane."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import count
 from homjax.linalg.products import as_real, inner, squared_norm
 from homjax.linalg.series import ratios
 from homjax.spaces.anchored import Anchored, anchor, carry, projector_entries
-from homjax.spaces.base import Frame, complex_, gaussian, real
+from homjax.spaces.base import Frame, complex_, gaussian
+from homjax.spaces.quadric import Quadric
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class _UnitVectors(Anchored):
+class _UnitVectors(Quadric, Anchored):
     """Generators are w y† − y w† with w ⊥ y, the anchor. P lists the entries of w."""
-
-    n: int
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "n", count(f"n in {type(self).__name__}(n)", self.n))
-
-    @property
-    def dim(self) -> int:
-        return self.n
-
-    @property
-    def template(self) -> jax.ShapeDtypeStruct:
-        return real(self.n + 1)
 
     @property
     def columns(self) -> tuple[int, int]:

@@ -11,12 +11,12 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from homjax.adaptation.defaults import DEFAULT_INTEGRATOR
-from homjax.adaptation.mass_fit import STRUCTURES
+from homjax.adaptation.defaults import integrator_or_default
+from homjax.adaptation.mass_fit import MASS_CHOICES
 from homjax.adaptation.tuned import tuned_transition
 from homjax.arguments import between, choice, count, is_traced
 from homjax.dynamics.hamiltonian import Hamiltonian
-from homjax.dynamics.integrators import Integrator, as_integrator
+from homjax.dynamics.integrators import Integrator
 from homjax.interop.numpyro.chains import AdaptState, Shared, State
 from homjax.interop.numpyro.target import Target, Values
 from homjax.sampling.reports.warnings import SamplingWarning
@@ -78,8 +78,8 @@ class HMC(MCMCKernel):
             )
         self.model = model
         self._target_acceptance, self._strategy = target_accept_prob, init_strategy
-        self._mass = choice("mass", mass, ("auto", *STRUCTURES))
-        self._integrator = DEFAULT_INTEGRATOR if integrator is None else as_integrator(integrator)
+        self._mass = choice("mass", mass, MASS_CHOICES)
+        self._integrator = integrator_or_default(integrator)
         self._max_steps, self._progress = count("max_steps", max_steps), progress
         self._last: Target | None = None
         self.spaces: dict[str, Space] = {}
