@@ -100,7 +100,9 @@ class Integrator:
             force = H.force(site)
         Q, P = H.drift(site.Q, P + kick * step_size * force, drift * step_size)
         due = (total - 1 - i) % _RESTORE_EVERY == 0
-        return H.evaluate(jax.lax.cond(due, H.space.restore, lambda Q: Q, Q)), P
+        # Without a checkpoint, reverse mode would fill in its intermediates on both branches.
+        restore = jax.checkpoint(H.space.restore, prevent_cse=False)
+        return H.evaluate(jax.lax.cond(due, restore, lambda Q: Q, Q)), P
 
     def finish(self, H: Hamiltonian, phase: Phase, step_size: Any) -> Phase:
         """The closing kick of a trajectory."""

@@ -12,6 +12,7 @@ from homjax.arguments import between, count
 from homjax.dynamics.hamiltonian import Hamiltonian, LogDensity, Site
 from homjax.dynamics.integrators import Integrator, Phase, as_integrator, leapfrog
 from homjax.dynamics.mass import mass_and_frame
+from homjax.linalg.exponential.derivatives import store_matrix_functions
 from homjax.spaces.base import Point, Position
 from homjax.spaces.product import as_space
 
@@ -114,7 +115,7 @@ def _scan(stage: Callable[[Phase, Array], Phase], phase: Phase, total: int) -> P
         def body(phase: Phase, i: Array) -> tuple[Phase, None]:
             return stage(phase, i), None
 
-        body = jax.checkpoint(body, prevent_cse=False, policy=_is_costly)
+        body = jax.checkpoint(body, prevent_cse=False, policy=store_matrix_functions)
         return jax.lax.scan(body, phase, first + jnp.arange(length))[0]
 
     if total <= _STORED_STAGES:
@@ -124,12 +125,6 @@ def _scan(stage: Callable[[Phase, Array], Phase], phase: Phase, total: int) -> P
     block = jax.checkpoint(lambda phase, first: (run(phase, first, length), None))
     phase = jax.lax.scan(block, phase, length * jnp.arange(blocks))[0]
     return run(phase, total - rest, rest) if rest else phase
-
-
-def _is_costly(primitive: Any, *operands: Any, **_: Any) -> bool:
-    """Whether reverse mode stores a result. All but an exponential are quicker to compute again."""
-    # JAX cannot store complex results this way.
-    return primitive.name == "matrix_function" and operands[0].dtype.kind == "f"
 
 
 def shadow_hamiltonian(

@@ -1,22 +1,16 @@
 """Matrix products at full precision, in the form that XLA runs fastest."""
 
-import functools
-import operator
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LARGEST_UNROLLED = 7
+from homjax.linalg.unrolled import LARGEST_UNROLLED, unrolled_product
 
 
 def matmul(A: Array, B: Array) -> Array:
     """A @ B over the last two axes, never in the reduced precision that GPUs and TPUs prefer."""
-    inner = A.shape[-1]
-    if 0 < inner <= _LARGEST_UNROLLED:
-        # Unrolled so that XLA fuses it with its neighbours; a tiny `@` is a separate, slower call.
-        terms = (A[..., :, i : i + 1] * B[..., i : i + 1, :] for i in range(inner))
-        return functools.reduce(operator.add, terms)
+    if 0 < A.shape[-1] <= LARGEST_UNROLLED:
+        return unrolled_product(A, B)
     return jnp.matmul(A, B, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -15,11 +15,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 # (A, E₁, …, Eₖ) ↦ Dᵏ(A)[E₁, …, Eₖ], all of one shape. With k = 0 it is the value.
 _derivative = Primitive("matrix_function")
+
+store_matrix_functions = jax.checkpoint_policies.save_only_these_names(_derivative.name)
+"""A policy for `jax.checkpoint`. All else in a step is quicker to compute again than to store."""
 
 
 def apply_reversibly(function: Callable[..., Array], A: Array, *options: Hashable) -> Array:
@@ -45,8 +49,14 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tu
         for i, tangent in enumerate(tangents)
         if not isinstance(tangent, ad.Zero)
     ]
-    value = _derivative.bind(*primals, **params)
+    value = _worth_storing(_derivative.bind(*primals, **params))
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+
+
+def _worth_storing(X: Array) -> Array:
+    if jnp.iscomplexobj(X):  # A checkpoint stores only real arrays.
+        return jax.lax.complex(_worth_storing(X.real), _worth_storing(X.imag))
+    return checkpoint_name(X, _derivative.name)
 
 
 def _transpose(cotangent: Any, *operands: Any, **params: Any) -> list[Array | None]:
