@@ -12,7 +12,7 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 
-# check_grads on every space and frame, which takes long to compile.
+# check_grads on every space with every integrator. Nearly all of its time is compilation.
 test-derivatives: $(VENV)/.test
 	HOMJAX_EXHAUSTIVE=1 $(BIN)/python -m pytest -q -n auto tests/dynamics/test_derivatives.py
 

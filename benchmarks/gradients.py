@@ -1,11 +1,9 @@
 """Accuracy and cost of derivatives: trajectories, `expectation` and `log_normalizer`.
 
 `python -m benchmarks.gradients` writes benchmarks/results/gradients.json and the tables in
-docs/gradients.md. Compiling is most of its time, so it tries every space with leapfrog and every
-integrator on two spaces; `--full` tries all pairs. The tests take their closed forms from here.
+docs/gradients.md. The tests take their closed forms from here.
 """
 
-import argparse
 import concurrent.futures
 import json
 import os
@@ -137,7 +135,6 @@ def wishart(n: int, freedom: float) -> Family:
 # Trajectories
 
 INTEGRATORS = ("leapfrog", "position_leapfrog", "omelyan", "campostrini", "force_gradient")
-WITH_EVERY_INTEGRATOR = ("Sphere(9)", "SO(3)")
 STEPS, STEP_SIZE, BATCH = 50, 0.02, 32
 SPACES = {
     repr(space): space
@@ -203,7 +200,7 @@ def _entries(space: hj.Space, x: Any) -> jax.Array:
     return jnp.concatenate([as_real(leaf) for leaf in jax.tree.leaves(x)])
 
 
-def fastest(programs: list[Callable], argument: Any, rounds: int = 9) -> np.ndarray:
+def fastest(programs: list[Callable], argument: Any, rounds: int = 25) -> np.ndarray:
     """The least time of each program, in seconds. They take turns, to meet the same load."""
 
     def seconds(program: Callable) -> float:
@@ -214,11 +211,11 @@ def fastest(programs: list[Callable], argument: Any, rounds: int = 9) -> np.ndar
     return np.min([list(map(seconds, programs)) for _ in range(rounds)], axis=0)
 
 
-def measure_trajectories(space: hj.Space, integrators: tuple[str, ...]) -> dict:
+def measure_trajectories(space: hj.Space) -> dict:
     """For each integrator: the error of a directional derivative, and the cost of the gradient."""
     compiling = {}
     with concurrent.futures.ThreadPoolExecutor() as threads:  # Closed before anything is timed.
-        for name in integrators:
+        for name in INTEGRATORS:
             loss, vector = trajectory_loss(space, getattr(hj, name))
             lowered = (jax.jit(f).lower(vector) for f in (loss, jax.grad(loss)))
             compiling[name] = [threads.submit(program.compile) for program in lowered]
@@ -237,11 +234,11 @@ def measure_trajectories(space: hj.Space, integrators: tuple[str, ...]) -> dict:
 
 
 def trajectory_table(results: dict) -> str:
-    def text(cell: dict | None) -> str:
-        return "" if cell is None else f"{cell['error']:.0e}, {cell['cost']:.1f}×"
+    def text(cell: dict) -> str:
+        return f"{cell['error']:.0e}, {cell['cost']:.1f}×"
 
     rows = [
-        [f"`{space}`", *(text(cells.get(name)) for name in INTEGRATORS)]
+        [f"`{space}`", *(text(cells[name]) for name in INTEGRATORS)]
         for space, cells in results.items()
     ]
     return markdown(["Space", *(f"`{name}`" for name in INTEGRATORS)], rows)
@@ -346,18 +343,12 @@ def _rms(values: Any) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="try every integrator on every space")
-    thorough = SPACES if parser.parse_args().full else WITH_EVERY_INTEGRATOR
     results: dict[str, Any] = {
         "jax": jax.__version__,
         "machine": f"{os.cpu_count()} {platform.machine()} CPU cores",
     }
     with jax.enable_x64(True):
-        results["trajectory"] = {
-            name: measure_trajectories(space, INTEGRATORS if name in thorough else INTEGRATORS[:1])
-            for name, space in SPACES.items()
-        }
+        results["trajectory"] = {name: measure_trajectories(s) for name, s in SPACES.items()}
     results["expectation"] = {name: measure_expectation(f) for name, f in EXPECTATIONS.items()}
     results["log_normalizer"] = {
         name: {size: measure_normalizer(family, size, n) for size, n in SEEDS_BY_PARTICLES.items()}

@@ -1,9 +1,8 @@
 """Derivatives of trajectories, which are slow to compile.
 
-A sample of the spaces runs by default. HOMJAX_EXHAUSTIVE=1 runs every one in both frames.
+A sample of the spaces runs by default. HOMJAX_EXHAUSTIVE=1 runs every one with every integrator.
 """
 
-import itertools
 import os
 
 import jax
@@ -75,33 +74,29 @@ def differences(function, x, step=1e-5):
     return np.array([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(5)])
 
 
-def covering(*always):
-    """Every space in both frames, with the integrators in turn; only `always` unless asked."""
-    cases = [(name, framed) for framed in (False, True) for name in SPACES]
-    cases.remove(("DeSitter(2)", True))
-    assert set(always) <= set(cases)
-    return pytest.mark.parametrize(
-        ("name", "framed", "integrator"),
-        [
-            (*case, integrator)
-            for case, integrator in zip(cases, itertools.cycle(INTEGRATORS))
-            if case in always or os.environ.get("HOMJAX_EXHAUSTIVE")
-        ],
-    )
+def covering(*sample):
+    """The sample, or if asked, every space with every integrator and the frames in turn."""
+    pairs = [(name, integrator) for name in SPACES for integrator in INTEGRATORS]
+    every = [
+        (name, integrator, i % 2 == 1 and name != "DeSitter(2)")  # It takes no mass matrix.
+        for i, (name, integrator) in enumerate(pairs)
+    ]
+    cases = every if os.environ.get("HOMJAX_EXHAUSTIVE") else sample
+    return pytest.mark.parametrize(("name", "integrator", "framed"), cases)
 
 
 @covering(
-    ("ComplexProjective(2)", True),
-    ("Simplex(3)", True),
-    ("Hyperbolic(3)", False),
-    ("DeSitter(2)", False),
-    ("SO(3)", True),
-    ("SU(3)", False),
-    ("Stiefel(3, 2)", True),
-    ("Grassmann(4, 2)", False),
-    ("SPD(3, measure='lebesgue')", True),
-    ("nested product", True),
-    ("lifted sphere", False),
+    ("ComplexProjective(2)", "leapfrog", True),
+    ("Simplex(3)", "position_leapfrog", True),
+    ("Hyperbolic(3)", "omelyan", False),
+    ("DeSitter(2)", "campostrini", False),
+    ("SO(3)", "force_gradient", True),
+    ("SU(3)", "leapfrog", False),
+    ("Stiefel(3, 2)", "position_leapfrog", True),
+    ("Grassmann(4, 2)", "omelyan", False),
+    ("SPD(3, measure='lebesgue')", "campostrini", True),
+    ("nested product", "force_gradient", True),
+    ("lifted sphere", "leapfrog", False),
 )
 def test_gradient_matches_finite_differences(name, integrator, framed):
     both = jax.jit(jax.value_and_grad(outcome(SPACES[name], integrator, framed)))
@@ -112,7 +107,7 @@ def test_gradient_matches_finite_differences(name, integrator, framed):
     assert np.all(both(IN_MOTION)[1] != 0)
 
 
-@covering(("Sphere(3)", False))
+@covering(("Sphere(3)", "omelyan", False))
 def test_second_derivatives_in_both_modes(name, integrator, framed):
     function = outcome(SPACES[name], integrator, framed)
     for x in AT_REST, IN_MOTION:
