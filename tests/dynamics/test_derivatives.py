@@ -71,7 +71,12 @@ AT_REST, IN_MOTION = np.zeros(5), np.array([0.3, 1.0, 0.2, 0.4, 0.9])
 
 
 def differences(function, x, step=1e-5):
-    return np.array([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(5)])
+    """Central differences of fourth order."""
+    near, far = (
+        np.array([function(x + h) - function(x - h) for h in width * np.eye(5)])
+        for width in (step, 2 * step)
+    )
+    return (8 * near - far) / (12 * step)
 
 
 def covering(*sample):
