@@ -3,7 +3,8 @@
     python -m benchmarks.calibration
 
 A parameter drawn from the prior is a draw from the posterior of the data that it generates, so its
-rank among independent posterior draws is uniform.
+rank among independent posterior draws is uniform. Some data give the Stiefel model a second mode,
+so the ranks are also tested without the runs whose chains disagree.
 """
 
 import json
@@ -19,9 +20,11 @@ from scipy import stats
 
 import homjax as hj
 from benchmarks.tables import markdown, replace_table
+from homjax.sampling.reports.warnings import r_hat
 
 ROOT = Path(__file__).parent.parent
 CHAINS, DRAWS, THIN, BINS = 3, 33, 5, 10  # 99 draws give 100 ranks
+MIXED = 1.1  # The R-hat above which `sample` warns
 
 
 class Model(NamedTuple):
@@ -64,13 +67,13 @@ MODELS = {
 }
 
 
-def calibrator(model: Model, **options: Any) -> Callable[..., np.ndarray]:
-    """A function that gives a χ² p-value for each entry of the point and for the likelihood.
+def calibrator(model: Model, **options: Any) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """A function that gives each run's ranks, of the entries and the likelihood, and its R-hat.
 
     Its `power` raises the likelihood to that power, to show that a wrong posterior is caught.
     """
 
-    def ranks(key: Array, truth: Array, data: Array, power: Array) -> Array:
+    def ranks(key: Array, truth: Array, data: Array, power: Array) -> tuple[Array, Array]:
         def logdensity(x: Array) -> Array:
             return model.log_prior(x) + power * model.log_likelihood(x, data)
 
@@ -79,29 +82,45 @@ def calibrator(model: Model, **options: Any) -> Callable[..., np.ndarray]:
 
         sizes = {"num_chains": CHAINS, "num_samples": DRAWS, "thin": THIN}
         draws = hj.sample(key, logdensity, model.space, keep=watched, **sizes, **options).draws
-        return jnp.sum(draws < watched(truth), axis=(0, 1))
+        return jnp.sum(draws < watched(truth), axis=(0, 1)), r_hat(draws.mean(1), draws.var(1))
 
     program = jax.jit(ranks)
 
-    def p_values(replications: int, power: float = 1.0) -> np.ndarray:
+    def replicate(replications: int, power: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), replications)
-        found = np.array([program(key, *model.simulate(rng), power) for key in keys])
-        bins = found * BINS // (CHAINS * DRAWS + 1)
-        return stats.chisquare([np.sum(bins == i, axis=0) for i in range(BINS)]).pvalue
+        found, r_hats = zip(
+            *(program(key, *model.simulate(rng), power) for key in keys), strict=True
+        )
+        return np.array(found), np.array(r_hats)
 
-    return p_values
+    return replicate
+
+
+def p_values(ranks: np.ndarray) -> np.ndarray:
+    """Of a χ² test that each column is uniform."""
+    bins = ranks * BINS // (CHAINS * DRAWS + 1)
+    return stats.chisquare([np.sum(bins == i, axis=0) for i in range(BINS)]).pvalue
 
 
 def main(replications: int = 1000) -> None:
     results, rows = {}, []
     for name, make in MODELS.items():
         model = make()
-        p_values = calibrator(model)
-        right, wrong = p_values(replications), p_values(replications // 10, 3.0)
-        results[name] = {"p_values": right.tolist(), "likelihood_cubed": wrong.tolist()}
-        rows.append([f"`{model.space!r}`", len(right), f"{right.min():.3f}", f"{wrong.min():.0e}"])
+        replicate = calibrator(model)
+        ranks, r_hats = replicate(replications)
+        right, mixed = p_values(ranks), p_values(ranks[r_hats <= MIXED])
+        wrong, unmixed = p_values(replicate(replications // 10, 3.0)[0]), int(sum(r_hats > MIXED))
+        results[name] = {
+            "p_values": right.tolist(),
+            "unmixed_runs": unmixed,
+            "mixed_runs_alone": mixed.tolist(),
+            "likelihood_cubed": wrong.tolist(),
+        }
+        least = [f"{values.min():.1g}" for values in (right, mixed, wrong)]
+        rows.append([f"`{model.space!r}`", len(right), least[0], unmixed, *least[1:]])
     (ROOT / "benchmarks/results/calibration.json").write_text(json.dumps(results, indent=1) + "\n")
-    header = ["Space", "Quantities", "Smallest p-value", "The same, with the likelihood cubed"]
+    header = ["Space", "Quantities", "Smallest p-value", f"Runs with R-hat above {MIXED}"]
+    header += ["Smallest without those", "Smallest with the likelihood cubed"]
     print(table := markdown(header, rows))
     replace_table(ROOT / "docs/benchmarks.md", "calibration", table)
 
