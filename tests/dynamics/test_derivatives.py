@@ -116,7 +116,19 @@ def test_gradient_matches_finite_differences(name, integrator, framed):
 def test_second_derivatives_in_both_modes(name, integrator, framed):
     function = outcome(SPACES[name], integrator, framed)
     for x in AT_REST, IN_MOTION:
-        check_grads(function, (x,), order=2, modes=("fwd", "rev"), eps=1e-5)
+        check_grads(function, (x,), order=2, modes=("fwd", "rev"), eps=3e-6)
+
+
+@pytest.mark.parametrize(
+    "space", [hj.SO(3, expm="projectors"), hj.SPD(2, "invariant", expm="diagonalize")], ids=repr
+)
+def test_hessian_at_rest_avoids_the_derivatives_of_eigenvectors(space):
+    def corner(t):
+        start = origin(space), t * jnp.ones(3)
+        return hj.trajectory(lambda x: t * x[0, 1], space, start, 0.4, 2).Q[0, 0]
+
+    values = jax.jit(jax.vmap(corner))(np.array([-1e-4, 0, 1e-4]))
+    assert jax.jit(jax.hessian(corner))(0.0) == pytest.approx(1e8 * np.diff(values, 2)[0], 1e-5)
 
 
 def test_reverse_mode_memory_grows_as_the_square_root_of_the_steps():

@@ -1,5 +1,6 @@
 """The default exponential: a Taylor polynomial, squared only as often as the norm requires."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -61,4 +62,10 @@ def with_default_derivatives(exponential: Callable[[Array], Array]) -> Callable[
     def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         return wrapped(*primals), jax.jvp(default, primals, tangents)[1]
 
-    return wrapped
+    # Reverse mode through a loop can drop a bare `custom_jvp`, leaving the second derivative to
+    # the method's own formula. Inside a primitive the rule stays.
+    @functools.wraps(exponential)
+    def method(A: Array) -> Array:
+        return apply_reversibly(wrapped, A)
+
+    return method
