@@ -70,7 +70,7 @@ def outcome(space, integrator, framed):
 AT_REST, IN_MOTION = np.zeros(5), np.array([0.3, 1.0, 0.2, 0.4, 0.9])
 
 
-def differences(function, x, step=1e-5):
+def differences(function, x, step=3e-6):
     """Central differences of fourth order."""
     near, far = (
         np.array([function(x + h) - function(x - h) for h in width * np.eye(5)])
