@@ -106,6 +106,18 @@ def fit_mass(
     return mass.dense() if structure == "dense" else mass
 
 
+def widening(mass: Mass, previous: Mass) -> Array:
+    """The root mean square, over the generators, of the factor by which their spreads grew."""
+    return jnp.sqrt(jnp.mean(_variances(mass) / _variances(previous)))
+
+
+def _variances(mass: Mass) -> Array:
+    """The diagonal of M⁻¹."""
+    if isinstance(mass, LowRank):
+        return mass.scale**2 * (1 + jnp.sum(mass.U**2 * (mass.stretch - 1), axis=1))
+    return jnp.diagonal(mass.inverse) if isinstance(mass, Dense) else mass.inverse
+
+
 def _moved(later: Position, earlier: Position) -> Array:
     """False across a rejection, where rounding may still leave a chord that is not zero."""
     changes = jax.tree.leaves(jax.tree.map(jnp.not_equal, later, earlier))

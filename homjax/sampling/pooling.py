@@ -1,17 +1,21 @@
 """The end of a warm-up window, where all lanes pool what they have learnt."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.adaptation.mass_fit import fit_mass
+from homjax.adaptation.mass_fit import fit_mass, widening
 from homjax.dynamics.hamiltonian import Site
 from homjax.sampling.lane import Lane, Method
 
 # Under a good mass every motion has about unit frequency, so this is nearly a quarter period.
 NATURAL_LENGTH = 1.5
+# A length that made up for scales this much too small would now overshoot, and could settle a whole
+# period too long.
+_STALE_AFTER = 2.0
 _FIRST_RESCUE = 35  # Until then, a chain may stall only because the step size does not suit it.
 
 
@@ -33,11 +37,13 @@ def pool(method: Method, lanes: Lane, iteration: Array, last: Array) -> Lane:
         ), frame
 
     shared = jax.tree.map(lambda leaf: leaf[0], (lanes.mass, lanes.frame))
+    fitted = jax.lax.cond(last, lambda: shared, refit)
     mass, frame = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (method.num_lanes, *leaf.shape)),
-        jax.lax.cond(last, lambda: shared, refit),
+        lambda leaf: jnp.broadcast_to(leaf, (method.num_lanes, *leaf.shape)), fitted
     )
     logs = jnp.mean(lanes.tuner.average, axis=0)
+    stale = widening(fitted[0], shared[0]) > _STALE_AFTER
+    logs = jnp.where(stale, logs.at[1].min(math.log(NATURAL_LENGTH)), logs)
     # A new mass may allow far more than the old one did, and growing is slower than shrinking.
     hopeful = jnp.maximum(logs, jnp.log(jnp.array([natural_step(method), 1.0])))
     log_step, log_time = (jnp.full(method.num_lanes, log) for log in jnp.where(last, logs, hopeful))
