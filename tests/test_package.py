@@ -78,7 +78,8 @@ import sys, jax, optax, chex
 settings = dict(jax.config.values)
 import homjax
 assert settings == dict(jax.config.values)
-assert not {"arviz", "blackjax", "matplotlib", "numpyro", "tqdm", "scipy.stats"} & set(sys.modules)
+assert not {"arviz", "blackjax", "matplotlib", "numpyro", "tqdm"} & set(sys.modules)
+assert not {"scipy.sparse", "scipy.stats"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)
 assert jax.device_count("cpu") == 3
 """

@@ -1,9 +1,14 @@
 """Groups of columns that one product can tell apart (Curtis, Powell and Reid, 1974)."""
 
+from __future__ import annotations
+
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def colour_columns(pattern: csr_array) -> np.ndarray:

@@ -1,9 +1,14 @@
 """Nested dissection (George, 1973), arranged as a few batches of dense fronts of like size."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.sparse import block_array, csgraph, csr_array, diags_array
+import scipy  # Its submodules load when first used.
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 LEAF = 8  # pieces of no more coordinates are not cut
 
@@ -28,7 +33,9 @@ def dissect(pattern: csr_array, dense: np.ndarray, most_entries: int) -> list[Fr
     best: dict[int, tuple[int, list]] = {deepest: (0, [])}
     for top in reversed(range(deepest)):
         inside = np.flatnonzero(depth >= top)
-        labels = csgraph.connected_components(pattern[inside][:, inside], directed=False)[1]
+        labels = scipy.sparse.csgraph.connected_components(
+            pattern[inside][:, inside], directed=False
+        )[1]
         pieces = _members(labels, inside, size)
         boundary = _masked(pieces @ pattern, depth < top)
         b, kind, options = np.diff(boundary.indptr), boundary @ hashes, []
@@ -53,7 +60,7 @@ def _depths(pattern: csr_array, dense: np.ndarray, most_entries: int) -> np.ndar
     depth[vertex[dense]] = 0
     live, entries = np.flatnonzero(depth), float(len(dense)) ** 2
     for now in range(1, size + 1):
-        labels = csgraph.connected_components(graph[live][:, live], directed=False)[1]
+        labels = scipy.sparse.csgraph.connected_components(graph[live][:, live], directed=False)[1]
         total = np.bincount(labels, weight[live])[labels]
         if total.max(initial=0) <= LEAF:
             break
@@ -76,27 +83,36 @@ def _separators(graph: csr_array, weight: np.ndarray, labels: np.ndarray) -> np.
     far = [np.zeros(n)]
     for _ in range(3):  # each breadth-first search starts where the last one ended
         ends = np.lexsort((far[-1], labels))[last]
-        far.append(csgraph.dijkstra(graph, indices=ends, unweighted=True, min_only=True))
+        far.append(
+            scipy.sparse.csgraph.dijkstra(graph, indices=ends, unweighted=True, min_only=True)
+        )
     rank = np.argsort(np.lexsort((far[2], far[2] - far[3], labels)))
     along = (last[labels] - rank + 0.5) / counts[labels] - 0.5
 
     # A minimum cut, with each vertex an edge from its entrance to its exit, dearer off the middle.
     price = weight * (8 + 16 * abs(along)).astype(int)
     wide = price.sum() + 1
-    source, sink = csr_array(wide * (along <= -0.15)[None]), wide * (along >= 0.15)
-    network = block_array(
+    source, sink = scipy.sparse.csr_array(wide * (along <= -0.15)[None]), wide * (along >= 0.15)
+    network = scipy.sparse.block_array(
         [
-            [None, diags_array(price, dtype=int), csr_array((n, 1), dtype=int), None],
-            [wide * graph, None, None, csr_array(sink[:, None])],
+            [
+                None,
+                scipy.sparse.diags_array(price, dtype=int),
+                scipy.sparse.csr_array((n, 1), dtype=int),
+                None,
+            ],
+            [wide * graph, None, None, scipy.sparse.csr_array(sink[:, None])],
             [source, None, None, None],
-            [csr_array((1, n), dtype=int), None, None, None],
+            [scipy.sparse.csr_array((1, n), dtype=int), None, None, None],
         ],
         format="csr",
         dtype=np.int32,
     )
-    slack = network - csgraph.maximum_flow(network, 2 * n, 2 * n + 1).flow
+    slack = network - scipy.sparse.csgraph.maximum_flow(network, 2 * n, 2 * n + 1).flow
     reached = np.zeros(2 * n + 2, bool)
-    reached[csgraph.breadth_first_order(slack > 0, 2 * n, return_predecessors=False)] = True
+    reached[
+        scipy.sparse.csgraph.breadth_first_order(slack > 0, 2 * n, return_predecessors=False)
+    ] = True
     return (reached[:n] & ~reached[n : 2 * n]) | (counts[labels] == 1)
 
 
@@ -133,8 +149,10 @@ def _hashes(size: int) -> np.ndarray:
 
 
 def _members(labels: np.ndarray, items: np.ndarray, size: int) -> csr_array:
-    return csr_array((np.ones(len(items), bool), (labels, items)), (labels.max() + 1, size))
+    return scipy.sparse.csr_array(
+        (np.ones(len(items), bool), (labels, items)), (labels.max() + 1, size)
+    )
 
 
 def _masked(matrix: csr_array, columns: np.ndarray) -> csr_array:
-    return matrix @ diags_array(columns, dtype=bool, format="csr")
+    return matrix @ scipy.sparse.diags_array(columns, dtype=bool, format="csr")

@@ -1,11 +1,17 @@
 """The pattern of a symmetric matrix from a few of its products, by group testing."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+import scipy  # Its submodules load when first used.
 
 from homjax.linalg.sparse.colouring import colour_columns, dense_rows
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 BATCH = 8  # vectors in each call of `product`
 SPLIT = 4  # parts into which each round cuts a block of columns
@@ -30,10 +36,10 @@ def find_pattern(
         weights = rng.uniform(1, 2, size)  # random, so that entries do not cancel
         return np.concatenate([np.asarray(product((groups == g) * weights)) != 0 for g in batches])
 
-    found = eye_array(size, dtype=bool, format="csr")
+    found = scipy.sparse.eye_array(size, dtype=bool, format="csr")
     is_open = np.ones(size, bool)  # not yet set aside as dense
     starts = np.zeros(1, int)
-    candidates = csr_array(np.ones((size, 1), bool))  # rows by blocks
+    candidates = scipy.sparse.csr_array(np.ones((size, 1), bool))  # rows by blocks
     blocks, exact = SPLIT, False
     while is_open.any() and not (exact and len(starts) == size):
         blocks, is_check = blocks * SPLIT, len(starts) == size
@@ -77,4 +83,4 @@ def find_pattern(
 
 
 def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
-    return csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)

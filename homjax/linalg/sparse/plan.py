@@ -1,13 +1,18 @@
 """The symbolic analysis of a pattern: index arrays that recover and factorise its matrices."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+import scipy  # Its submodules load when first used.
 
 from homjax.linalg.sparse.colouring import colour_columns, dense_rows
 from homjax.linalg.sparse.dissection import dissect
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Indices = jax.Array | np.ndarray
 MOST_AT_ONCE = 16  # products in a batch, each of which takes the memory of a gradient or two
@@ -66,8 +71,8 @@ def dense_plan(size: int) -> Plan:
 def analyse(pattern: csr_array, most_entries: int) -> Plan | None:
     """The plan for a symmetric pattern, or None if `num_entries` would exceed `most_entries`."""
     size = pattern.shape[0]
-    pattern = csr_array(pattern != 0)
-    pattern = pattern + pattern.T + eye_array(size, dtype=bool, format="csr")
+    pattern = scipy.sparse.csr_array(pattern != 0)
+    pattern = pattern + pattern.T + scipy.sparse.eye_array(size, dtype=bool, format="csr")
     dense = dense_rows(np.diff(pattern.indptr))
     if pattern.nnz > 2 * most_entries or (fronts := dissect(pattern, dense, most_entries)) is None:
         return None
