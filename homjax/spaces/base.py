@@ -1,5 +1,8 @@
 """A space: a geometry, and the hooks by which a sampler tunes itself to it."""
 
+import dataclasses
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,18 +17,22 @@ __all__ = ["AnyMass", "Frame", "Point", "Position", "Space", "complex_", "gaussi
 class Space(Geometry):
     """A homogeneous space G/K. Subclass it, as a frozen dataclass, to add one.
 
-    Users need `dim`, `contains`, `project` and `random`. A subclass gives its geometry: at least
-    `dim`, `template`, `random`, `nearest` and `drift`. The hooks for tuning all have safe defaults,
-    and overriding them can make sampling faster.
+    Users need `dim`, `contains`, `project`, `random`, `exp`, `log` and `distance`. A subclass gives
+    its geometry: at least `dim`, `template`, `random`, `nearest` and `drift`. The hooks for tuning
+    all have safe defaults, and overriding them can make sampling faster.
     """
 
     def __init_subclass__(cls, **options: object) -> None:
         """A user's subclass of a built-in space loses the hooks that its changes may falsify."""
         super().__init_subclass__(**options)
+        for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            if inspect.isfunction(getattr(cls, name, None)):
+                # Or a field called `distance` would take the method as its default.
+                setattr(cls, name, dataclasses.field())
         for hooks, premises in _PREMISES.items():
             if _overrides(cls, *premises) and not _overrides(cls, *hooks):
                 for hook in hooks:
-                    setattr(cls, hook, vars(Space)[hook])
+                    setattr(cls, hook, getattr(Space, hook))
         if _overrides(cls, "drift") and not _overrides(cls, "tie", "admits_mass", "fit_frame"):
             # The new drift may know nothing of fixed frames, and gains nothing from one.
             cls.fit_frame = Space.fit_frame  # type: ignore[method-assign]
@@ -36,10 +43,6 @@ class Space(Geometry):
     def origin(self) -> Point:
         """The identity, origin or centre of the space; by default, a fixed random point."""
         return self.random(jax.random.key(0))
-
-    def features(self, Q: Position) -> Array:
-        """A real vector of smooth functions of the point, by which to judge how chains move."""
-        return as_real(Q)
 
     def chord(self, frame: Frame, Q: Position, origin: Position) -> Array:
         """Coordinates at Q of the direction away from `origin`; about W, after a small drift."""
@@ -138,6 +141,7 @@ _PREMISES = {
         "violations",
     ),
     ("origin",): ("random", "template", "violations"),
+    ("exp_at", "log_at"): ("dim", "drift", "point", "template", "violations"),
 }
 
 
@@ -145,7 +149,7 @@ def _overrides(cls: type, *names: str) -> bool:
     """Whether a class takes any of these members from code outside homjax."""
     for name in names:
         owner = next(base for base in cls.__mro__ if name in vars(base))
-        is_default = vars(owner)[name] is vars(Space).get(name)
+        is_default = vars(owner)[name] is getattr(Space, name, None)
         if not (is_default or owner.__module__.startswith("homjax.")):
             return True
     return False

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from homjax.arguments import count
+from homjax.linalg.products import inner
 from homjax.spaces.base import AnyMass, Frame, gaussian, real
 
 
@@ -28,6 +29,9 @@ class Flat(AnyMass):
 
     def random(self, key: Array) -> Array:
         return self.point(gaussian(key, self.template))
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        return self.force(None, base, self.lift(x) - self.lift(base))
 
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
         return Q + W.reshape(Q.shape), P
@@ -128,6 +132,12 @@ class Simplex(Flat):
     def violations(self, x: Array) -> dict[str, Array]:
         return _positivity(x) | {"its sum is {} from 1": jnp.abs(jnp.sum(x) - 1)}
 
+    def exp_at(self, base: Array, v: Array) -> Array:
+        return self.point(self.lift(base) + _swap_mean(jnp.pad(v, (0, 1))))
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        return _swap_mean(self.lift(x) - self.lift(base))[:-1]
+
     def lift(self, x: Array) -> Array:
         return _centre(jnp.log(x))
 
@@ -191,6 +201,9 @@ class Torus(AnyMass):
     def violations(self, x: Array) -> dict[str, Array]:
         return {"an angle is {} outside [−π, π)": jnp.maximum(jnp.max(jnp.abs(x)) - math.pi, 0)}
 
+    def log_at(self, base: Array, x: Array) -> Array:
+        return _wrap(x - base)
+
     def features(self, Q: Array) -> Array:
         return jnp.concatenate([jnp.cos(Q), jnp.sin(Q)])
 
@@ -210,6 +223,13 @@ class Torus(AnyMass):
 
 def _centre(x: Array) -> Array:
     return x - jnp.mean(x)
+
+
+def _swap_mean(x: Array) -> Array:
+    """The reflection that exchanges the last axis with the direction of (1, …, 1)."""
+    normal = (np.arange(x.size) == x.size - 1) - 1 / math.sqrt(x.size)
+    normal = (normal / np.linalg.norm(normal)).astype(x.dtype)
+    return x - 2 * normal * inner(jnp.asarray(normal), x)
 
 
 def _wrap(angles: Array) -> Array:

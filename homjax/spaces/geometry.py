@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from homjax.linalg.products import as_real, matmul, squared_norm
+from homjax.spaces.parts.shooting import implicit, orthonormal_span, shoot
 
 Point: TypeAlias = Any  # As the user thinks of it: an array, or a pytree of them on a product.
 Position: TypeAlias = Any  # Q, the form in which the dynamics carries a point.
@@ -18,8 +22,8 @@ Frame: TypeAlias = Any  # Which generators the momentum refers to; see `Geometry
 class Geometry(abc.ABC):
     """The part of a `Space` that says what it is.
 
-    Users need `dim`, `contains`, `project` and `random`. The rest serves the dynamics, which
-    carries a position Q and a real vector P of coordinates on a set of generators.
+    Users need `dim`, `contains`, `project`, `random`, `exp`, `log` and `distance`. The rest serves
+    the dynamics, which carries a position Q and a real vector P of coordinates on its generators.
 
     A *frame* says which generators those are. `None` is the paper's choice, for which a drift is
     a geodesic and the mass must be isotropic. Any other frame comes from `Space.frame` or
@@ -116,6 +120,80 @@ class Geometry(abc.ABC):
             function = jax.vmap(function)
         return function(points)
 
+    # Normal coordinates. A subclass may use the three public names for something else, so homjax
+    # calls `exp_at` and `log_at`, or for a batch `Space.exp(space, ...)`.
+
+    def exp(self, base: Point, v: Any) -> Point:
+        """The point with normal coordinates `v` round `base`: the end of a geodesic of length |v|.
+
+        `v` is a real vector of length `dim`. The leading axes of the arguments broadcast.
+        """
+        base, v = self.as_points(base, "base"), jnp.asarray(v)
+        if v.shape[-1:] != (self.dim,) or jnp.iscomplexobj(v):
+            raise ValueError(
+                f"v is {v.dtype} of shape {v.shape}, but {self!r} has dimension {self.dim}. Pass "
+                f"real coordinates on a last axis of length {self.dim}."
+            )
+        return _pairwise(
+            self, "exp_at", self.batch_shape(base), v.shape[:-1], base, v.astype(float)
+        )
+
+    def log(self, base: Point, x: Point) -> Array:
+        """The shortest `v` for which `exp(base, v)` is x. The leading axes broadcast.
+
+        Where it is found by iteration, a distant x may get a longer `v`, or NaN if none is found.
+        """
+        base, x = self.as_points(base, "base"), self.as_points(x, "x")
+        return _pairwise(self, "log_at", self.batch_shape(base), self.batch_shape(x), base, x)
+
+    def distance(self, x: Point, y: Point) -> Array:
+        """The length of `log(x, y)`. At y = x, where it has a corner, its derivatives are zero."""
+        s = squared_norm(Geometry.log(self, self.as_points(x, "x"), self.as_points(y, "y")), -1)
+        return jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s)))
+
+    def exp_at(self, base: Point, v: Array) -> Point:
+        """`exp` for one point. By default, a drift along orthonormal generators that move it."""
+        Q = self.lift(base)
+        if self.num_generators > self.dim:
+            gradients = jax.jacrev(lambda Q: self._embed(self.point(Q)))(Q)
+            forces = jax.vmap(lambda gradient: self.force(None, Q, gradient))(gradients)
+            v = matmul(v[None], orthonormal_span(forces, self.dim))[0]
+        return self.point(self.drift(None, Q, jnp.zeros_like(v), v)[0])
+
+    def log_at(self, base: Point, x: Point) -> Array:
+        """`log` for one point. By default, `exp_at` is inverted by iteration."""
+
+        def solve(base: Point, x: Point) -> Array:
+            def towards(view: Callable[[Point], Array], guess: Array) -> Array:
+                goal = view(x)
+                scale = jnp.sqrt(squared_norm(goal) + squared_norm(view(base)))
+                return shoot(lambda v: view(self.exp_at(base, v)) - goal, guess, scale)
+
+            # Features are smooth where entries may wrap round, but need not tell all points apart.
+            v = jnp.zeros(self.dim)
+            if self.ambiguity is None and self._has_own_features:
+                v = jnp.nan_to_num(towards(lambda x: self.features(self.lift(x)), v))
+            return towards(self._embed, v)
+
+        def residual(v: Array, base: Point, x: Point) -> Array:
+            return self._embed(self.exp_at(base, v)) - self._embed(x)
+
+        return implicit(residual, solve, base, x)
+
+    def features(self, Q: Position) -> Array:
+        """A real vector of smooth functions of the point, by which to judge how chains move."""
+        return as_real(Q)
+
+    @property
+    def _has_own_features(self) -> bool:
+        return type(self).features is not Geometry.features
+
+    def _embed(self, x: Point) -> Array:
+        """A real vector that is the same for all the arrays of a point."""
+        if self.ambiguity is not None:
+            return self.features(self.lift(x))
+        return jnp.concatenate([as_real(leaf) for leaf in jax.tree.leaves(x)])
+
     # Positions
 
     def lift(self, x: Point) -> Position:
@@ -138,6 +216,15 @@ class Geometry(abc.ABC):
     def ambiguity(self) -> str | None:
         """What `relabel` changes, in words; None if a point has only one array."""
         return None
+
+    @property
+    def aligns(self) -> bool:
+        """Whether `align` does anything. If not, it is never called."""
+        return False
+
+    def align(self, x: Point, reference: Point) -> Point:
+        """The copy of one point x that is nearest to the point `reference`."""
+        return x
 
     # Dynamics
 
@@ -180,6 +267,32 @@ class Geometry(abc.ABC):
             else:
                 parts += map(repr, value if isinstance(value, tuple) else [value])
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _pairwise(space: Geometry, method: str, first: tuple, second: tuple, a: Any, b: Any) -> Any:
+    """A method of two arguments, over their batch shapes `first` and `second`."""
+    if np.any(space.signature < 0):
+        raise ValueError(
+            f"{space!r} has no normal coordinates or distance, since its metric is not positive. "
+            "Follow its geodesics with trajectory."
+        )
+    try:
+        batch = np.broadcast_shapes(first, second)
+    except ValueError:
+        raise ValueError(
+            f"The arguments have leading axes {first} and {second}, which do not broadcast. Pass "
+            "one point, or the same number of each."
+        ) from None
+
+    def spread(tree: Any, own: tuple) -> Any:
+        shape = batch if own else ()
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[len(own) :]), tree)
+
+    function = getattr(space, method)
+    for _ in batch:
+        function = jax.vmap(function, (0 if first else None, 0 if second else None))
+    return function(spread(a, first), spread(b, second))
 
 
 def _as_array(value: Any, like: jax.ShapeDtypeStruct, name: str) -> Array:

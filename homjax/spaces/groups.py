@@ -17,6 +17,13 @@ from homjax.linalg.products import adjoint, matmul, squared_norm
 from homjax.linalg.series import ratios
 from homjax.linalg.small import determinant
 from homjax.spaces.base import AnyMass, Frame, complex_, gaussian, real
+from homjax.spaces.parts.logarithms import (
+    arc,
+    log_rotation,
+    log_special_unitary,
+    log_unitary,
+    rotation_vector,
+)
 from homjax.spaces.parts.triangles import from_triangle, to_triangle
 
 _CROSS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])  # _CROSS[i] @ v = eᵢ × v
@@ -46,6 +53,10 @@ class _Group(AnyMass):
     def _pairings(self, M: Array) -> Array:
         """Re tr M†Tᵢ for each i."""
 
+    @abc.abstractmethod
+    def _logarithm(self, Q: Array) -> Array:
+        """The shortest W for which exp(Σ WᵢTᵢ) is Q."""
+
     def _exp(self, W: Array) -> Array:
         return METHODS[self.expm or "auto"].function(self._matrix(W))
 
@@ -57,6 +68,14 @@ class _Group(AnyMass):
 
     def violations(self, x: Array) -> dict[str, Array]:
         return {"its columns are {} from orthonormal": jnp.max(jnp.abs(gram_error(x)))}
+
+    def exp_at(self, base: Array, v: Array) -> Array:
+        if self.expm is not None:  # It may only approximate the exponential.
+            return matmul(base, METHODS["auto"].function(self._matrix(v)))
+        return self.drift(None, base, v, v)[0]
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        return self._logarithm(matmul(adjoint(base), x))
 
     def restore(self, Q: Array) -> Array:
         return polish(Q)
@@ -139,6 +158,11 @@ class SO(_Group):
     def _pairings(self, M: Array) -> Array:
         return to_triangle(M - M.T, -1)
 
+    def _logarithm(self, Q: Array) -> Array:
+        if self.n == 2:
+            return jnp.arctan2(Q[1, 0] - Q[0, 1], Q[0, 0] + Q[1, 1])[None]
+        return rotation_vector(Q) if self.n == 3 else self._pairings(log_rotation(Q)) / 2
+
     def _exp(self, W: Array) -> Array:
         if self.expm is not None or self.n > 2:
             return super()._exp(W)
@@ -170,6 +194,9 @@ class U(_Group):
 
     def _pairings(self, M: Array) -> Array:
         return _antihermitian_pairings(M).ravel()
+
+    def _logarithm(self, Q: Array) -> Array:
+        return self._pairings(log_unitary(Q)) / 2
 
 
 class SU(_Group):
@@ -236,6 +263,12 @@ class SU(_Group):
 
     def _pairings(self, M: Array) -> Array:
         return self._swap_trace(_antihermitian_pairings(M)).ravel()[:-1]
+
+    def _logarithm(self, Q: Array) -> Array:
+        if self.n > 2:
+            return self._pairings(log_special_unitary(Q)) / 2
+        a, b = Q[0]
+        return arc(a.real, jnp.stack([a.imag, b.real, b.imag]))
 
     def _exp(self, W: Array) -> Array:
         method = self.expm or ("su3" if self.n == 3 else "auto")

@@ -20,6 +20,7 @@ from homjax.spaces.parts import algebra
 from homjax.spaces.parts.anchored import Anchor
 from homjax.spaces.parts.equations import Equations
 from homjax.spaces.parts.orbit import solve_orbit
+from homjax.spaces.parts.shooting import implicit, shoot
 
 # Each factor of a random element shrinks its bias from Haar measure at least threefold.
 _HAAR_FACTORS = 24
@@ -148,6 +149,23 @@ class Homogeneous(AnyMass):
         nearest = self.nearest(x)
         gap = jnp.max(jnp.abs(x - nearest)) / jnp.max(jnp.abs(nearest))
         return {"it is {} from the orbit of the base point, relatively": gap}
+
+    def _from_base_point(self, v: Array) -> Array:
+        return self.point(METHODS["auto"].function(_combine(v, self.p)))
+
+    def exp_at(self, base: Array, v: Array) -> Array:
+        moved = self._from_base_point(v).reshape(self._columns.shape)
+        return matmul(self.lift(base), moved).reshape(base.shape)
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        def residual(v: Array, y: Array) -> Array:
+            return as_real(self._from_base_point(v)) - y
+
+        def solve(y: Array) -> Array:
+            return shoot(lambda v: residual(v, y), jnp.zeros(self.dim), jnp.sqrt(squared_norm(y)))
+
+        seen = matmul(self._equations.inverse(self.lift(base)), x.reshape(self._columns.shape))
+        return implicit(residual, solve, as_real(seen))
 
     # Positions
 

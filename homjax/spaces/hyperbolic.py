@@ -57,6 +57,21 @@ class Hyperbolic(_Hyperboloid, AnyMass):
         wanted = self.nearest(x)[0]
         return {"x[0] is {} from sqrt(1 + sum(x[1:]**2)), relatively": jnp.abs(x[0] / wanted - 1)}
 
+    def exp_at(self, base: Array, v: Array) -> Array:
+        cosh, sinhc, _ = ratios(-squared_norm(v), any_sign=True)
+        b = base[1:]
+        return _on_sheet(cosh * b + sinhc * (v + b * (inner(b, v) / (1 + base[0]))))
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        # From differences alone, since far from the origin a Minkowski product is all rounding.
+        b, step = base[1:], x[1:] - base[1:]
+        rise = inner(step, x[1:] + b) / (x[0] + base[0])
+        in_ball = step - b * (rise / (1 + base[0]))
+        versine = squared_norm(in_ball) * (1 + base[0]) / (2 * (1 + x[0]))  # cosh r − 1
+        tangent = step - versine * b
+        boosted = tangent - b * (inner(b / base[0], tangent) / (1 + base[0]))
+        return _arcsinh_ratio(squared_norm(boosted)) * boosted
+
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
         if frame is not None:
             shrink = jnp.exp(-W[0] / 2)
@@ -100,11 +115,7 @@ class Hyperbolic(_Hyperboloid, AnyMass):
 
     def coordinates(self, x: Array) -> tuple[Array, Array]:
         """Normal coordinates: the direction from the origin, times the distance r."""
-        s = squared_norm(x[1:])  # sinh² r
-        near = s < 1e-4
-        sinh = jnp.sqrt(jnp.where(near, 1.0, s))
-        series = 1 - s * (1 / 6 - s * (3 / 40 - s * 15 / 336))
-        shrink = jnp.where(near, series, jnp.arcsinh(sinh) / sinh)
+        shrink = _arcsinh_ratio(squared_norm(x[1:]))
         return shrink * x[1:], (1 - self.n) * jnp.log(shrink)
 
     def from_coordinates(self, key: Array, u: Array) -> Array:
@@ -113,6 +124,13 @@ class Hyperbolic(_Hyperboloid, AnyMass):
 
 def _on_sheet(spatial: Array) -> Array:
     return _join(jnp.sqrt(1 + squared_norm(spatial)), spatial)
+
+
+def _arcsinh_ratio(s: Array) -> Array:
+    """r / sinh r, at sinh² r = s."""
+    near = s < 1e-4
+    sinh, z = jnp.sqrt(jnp.where(near, 1.0, s)), jnp.where(near, s, 0.0)
+    return jnp.where(near, 1 - z * (1 / 6 - z * (3 / 40 - z * 15 / 336)), jnp.arcsinh(sinh) / sinh)
 
 
 def _depth(x: Array) -> Array:

@@ -104,6 +104,19 @@ class Power(Space):
         found = self._batched(self.space.violations)(x)
         return {f"in one copy, {text}": jnp.max(sizes) for text, sizes in found.items()}
 
+    def exp_at(self, base: Point, v: Array) -> Point:
+        return self._batched(self.space.exp_at)(base, v.reshape(*self.shape, self.space.dim))
+
+    def log_at(self, base: Point, x: Point) -> Array:
+        return self._batched(self.space.log_at)(base, x).ravel()
+
+    @property
+    def aligns(self) -> bool:
+        return self.space.aligns
+
+    def align(self, x: Point, reference: Point) -> Point:
+        return self._batched(self.space.align)(x, reference) if self.aligns else x
+
     def lift(self, x: Point) -> Position:
         return self._batched(self.space.lift)(x)
 

@@ -131,6 +131,20 @@ class Product(Space):
             for text, size in found.items()
         }
 
+    def exp_at(self, base: Point, v: Array) -> Point:
+        return self.tree.unflatten(self._each("exp_at", self._parts(base), self._slices(v, "dim")))
+
+    def log_at(self, base: Point, x: Point) -> Array:
+        return jnp.concatenate(self._each("log_at", self._parts(base), self._parts(x)))
+
+    @property
+    def aligns(self) -> bool:
+        return self._gather(any, "aligns")
+
+    def align(self, x: Point, reference: Point) -> Point:
+        parts = zip(self.factors, self._parts(x), self._parts(reference), strict=True)
+        return self.tree.unflatten(f.align(y, near) if f.aligns else y for f, y, near in parts)
+
     def lift(self, x: Point) -> Position:
         return self._map("lift", x)
 

@@ -1,6 +1,7 @@
 """Rigid motions, where a drift is a screw motion."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from homjax.linalg.exponential import METHODS
 from homjax.linalg.products import matmul, squared_norm
 from homjax.linalg.series import cubic_ratio, ratios
 from homjax.spaces.base import AnyMass, Frame, real
+from homjax.spaces.flat import Euclidean
 from homjax.spaces.groups import SO
 from homjax.spaces.parts.triangles import from_triangle
 
@@ -24,12 +26,39 @@ class SE(AnyMass):
     of `SO(n)` for R, times Lebesgue measure for t. The momentum lists that of `SO(n)` and then n
     translations, all in the body frame, so a dense mass can learn to turn the body about any of its
     points. A step costs O(n³), in closed form for n ≤ 3.
+
+    `pose` builds a point, `rotation` and `translation` take it apart, `inverse` inverts it, and `@`
+    composes two. All take leading batch axes. `log` is the body twist, with its rotation first.
     """
 
     n: int
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", count("n in SE(n)", self.n, 2))
+
+    def pose(self, rotation: Any, translation: Any) -> Array:
+        """The matrix [[R, t], [0, 1]], from an `(n, n)` rotation and an `(n,)` translation."""
+        R = self._rotations.as_points(rotation, "rotation")
+        t = Euclidean(self.n).as_points(translation, "translation")
+        with jax.numpy_rank_promotion("allow"):
+            return jnp.vectorize(_join, signature="(n,n),(n)->(m,m)")(R, t)
+
+    def rotation(self, pose: Any) -> Array:
+        """The R of a pose."""
+        return self.as_points(pose, "pose")[..., :-1, :-1]
+
+    def translation(self, pose: Any) -> Array:
+        """The t of a pose."""
+        return self.as_points(pose, "pose")[..., :-1, -1]
+
+    def inverse(self, pose: Any) -> Array:
+        """The pose that undoes this one: p → Rᵀ(p − t)."""
+
+        def invert(x: Array) -> Array:
+            R, t = _split(x)
+            return _join(R.T, -_apply(R.T, t))
+
+        return self._over_batch(invert, self.as_points(pose, "pose"))
 
     @property
     def _rotations(self) -> SO:
@@ -60,6 +89,24 @@ class SE(AnyMass):
         return {f"in its rotation, {text}": size for text, size in found.items()} | {
             "its last row is {} from (0, …, 0, 1)": jnp.max(jnp.abs(x[-1] - self.origin[-1]))
         }
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        (R0, t0), (R, t), n = _split(base), _split(x), self.n
+        w, shift = self._rotations.log_at(R0, R), _apply(R0.T, t - t0)
+        if n > 3:
+            # The corner of this exponential is the matrix that takes a twist's v to its shift.
+            A = jnp.pad(jnp.hstack([from_triangle(w, n, -1, -1), jnp.eye(n)]), ((0, n), (0, 0)))
+            v = jnp.linalg.solve(METHODS["auto"].function(A)[:n, n:], shift)
+            return jnp.concatenate([w, v])
+        s = squared_norm(w)
+        _, sinc, versinc = ratios(s)
+        cot = sinc / (2 * versinc)  # (θ/2) cot(θ/2)
+        if n == 2:
+            return jnp.concatenate([w, cot * shift + w / 2 * jnp.stack([shift[1], -shift[0]])])
+        near = s < 0.05
+        series = 1 / 12 + s * (1 / 720 + s * (1 / 30240 + s * (1 / 1209600 + s / 47900160)))
+        axial = jnp.where(near, series, (1 - cot) / jnp.where(near, 1, s)) * _apply(w[None], shift)
+        return jnp.concatenate([w, cot * shift - jnp.cross(w, shift) / 2 + axial * w])
 
     def restore(self, Q: Array) -> Array:
         R, t = _split(Q)

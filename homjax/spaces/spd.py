@@ -14,6 +14,7 @@ from homjax.linalg.exponential import METHODS, check_drift
 from homjax.linalg.products import matmul
 from homjax.linalg.small import divide_unit_lower
 from homjax.spaces.base import AnyMass, Frame, gaussian, real
+from homjax.spaces.parts.logarithms import log_gram
 from homjax.spaces.parts.triangles import from_triangle, to_triangle
 
 
@@ -76,6 +77,14 @@ class SPD(AnyMass):
             "it is not positive definite": jnp.where(_is_positive_definite(x), 0.0, jnp.inf),
             "it is {} from symmetric": jnp.max(jnp.abs(x - x.T)) / jnp.max(jnp.abs(x)),
         }
+
+    def exp_at(self, base: Array, v: Array) -> Array:
+        S = from_triangle(v, self.n, 0, 1) * self._weights(math.sqrt(0.5))
+        return self.point(matmul(self.lift(base), METHODS["auto"].function(S / 2)))
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        S = log_gram(solve_triangular(self.lift(base), self.lift(x), lower=True))
+        return to_triangle((S + S.T) * self._weights(math.sqrt(2)) / 2, 0)
 
     def lift(self, x: Array) -> Array:
         return jnp.linalg.cholesky(x)

@@ -9,7 +9,9 @@ from homjax.linalg.products import as_real, inner, squared_norm
 from homjax.linalg.series import ratios
 from homjax.spaces.base import Frame, complex_, gaussian
 from homjax.spaces.parts.anchored import Anchored, anchor, carry, projector_entries
+from homjax.spaces.parts.logarithms import arc
 from homjax.spaces.parts.quadric import Quadric
+from homjax.spaces.parts.reflections import turn_to_axis
 
 
 class _UnitVectors(Quadric, Anchored):
@@ -38,6 +40,15 @@ class _UnitVectors(Quadric, Anchored):
 
     def _vector(self, P: Array) -> Array:
         return P
+
+    def exp_at(self, base: Array, v: Array) -> Array:
+        cos, sinc, _ = ratios(squared_norm(v))
+        w = turn_to_axis(base[:, None]).undo(jnp.pad(self._vector(sinc * v), (1, 0))[:, None])
+        return cos.astype(base.dtype) * base + w[:, 0]
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        cos = inner(base, x)
+        return arc(cos, _across(base, x - jnp.where(cos < 0, -base, base)))
 
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
         y, w = anchor(frame, Q), self._vector(W)
@@ -74,6 +85,11 @@ class _UnitVectors(Quadric, Anchored):
         return np.full(self.num_generators, self.dim / 2)
 
 
+def _across(base: Array, x: Array) -> Array:
+    """The real coordinates of x on the axes at `base`."""
+    return as_real(turn_to_axis(base[:, None]).apply(x[:, None])[1:])
+
+
 class Sphere(_UnitVectors):
     """The sphere Sⁿ = SO(n + 1)/SO(n).
 
@@ -83,6 +99,12 @@ class Sphere(_UnitVectors):
 
 
 class _Projective(_UnitVectors):
+    def log_at(self, base: Array, x: Array) -> Array:
+        overlap = inner(base, x)
+        safe = jnp.where(squared_norm(overlap) < jnp.finfo(x.dtype).eps ** 2, 1, overlap)
+        phase = jnp.conj(safe) / jnp.abs(safe).astype(x.dtype)
+        return arc((phase * overlap).real, _across(base, phase * x - base))
+
     def features(self, Q: Array) -> Array:
         return projector_entries(Q[:, None])
 
@@ -126,7 +148,7 @@ class ComplexProjective(_Projective):
         return 2 * (self.n + 1)
 
     def _vector(self, P: Array) -> Array:
-        return jax.lax.complex(P[: self.n + 1], P[self.n + 1 :])
+        return jax.lax.complex(P[: P.size // 2], P[P.size // 2 :])
 
     def relabel(self, key: Array, x: Array) -> Array:
         return jnp.exp(2j * jnp.pi * jax.random.uniform(key).astype(x.dtype)) * x

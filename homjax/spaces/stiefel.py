@@ -10,11 +10,16 @@ from jax import Array
 from homjax.arguments import count
 from homjax.linalg.exponential import METHODS, check_drift
 from homjax.linalg.orthonormal import gram_schmidt
-from homjax.linalg.products import matmul
-from homjax.linalg.small import solve_accretive
+from homjax.linalg.products import matmul, squared_norm
+from homjax.linalg.small import determinant, solve_accretive
 from homjax.spaces.base import Frame, gaussian, real
 from homjax.spaces.parts.anchored import Anchored, anchor, carry, projector_entries
+from homjax.spaces.parts.logarithms import log_rotation
+from homjax.spaces.parts.reflections import from_origin, to_origin, turns_to_origin
+from homjax.spaces.parts.shooting import implicit, shoot
 from homjax.spaces.parts.triangles import from_triangle, to_triangle
+
+_MOST_TURNS = 100  # of the columns that complete a frame, in the search for a logarithm
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,11 +65,29 @@ class _Columns(Anchored):
     def _split(self, P: Array) -> tuple[Array, Array]:
         return P[: self.n * self.k].reshape(self.n, self.k), P[self.n * self.k :]
 
+    def _omega(self, spin: Array) -> Array:
+        return from_triangle(spin, self.k, -1, -1) if spin.size else jnp.zeros((self.k, self.k))
+
+    def _from_origin(self, v: Array) -> Array:
+        """`exp` at the origin, where v lists the last n − k rows of B, and then Ω."""
+        k, size = self.k, self.dim - self._num_spins
+        B, one = v[:size].reshape(-1, k), jnp.eye(k)
+        a, b = _exponential("auto", self._omega(v[size:]), matmul(B.T, B), one, 0 * one)
+        return jnp.vstack([one + a, matmul(B, b)])
+
+    def _seen_from(self, base: Array, x: Array) -> Array:
+        """x, rotated as `base` is to the origin."""
+        return jnp.eye(self.n, self.k) + to_origin(turns_to_origin(base), x - base)
+
+    def exp_at(self, base: Array, v: Array) -> Array:
+        step = self._from_origin(v) - jnp.eye(self.n, self.k)
+        return base + from_origin(turns_to_origin(base), step)
+
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
         Y = anchor(frame, Q)
         B, spin = self._split(W)
         B = B - matmul(Y, matmul(Y.T, B))
-        omega = from_triangle(spin, self.k, -1, -1) if spin.size else jnp.zeros((self.k, self.k))
+        omega = self._omega(spin)
         momentum, spin_momentum = self._split(P)
         # Only the paper's frame promises geodesics. Elsewhere the cheapest valid map will do.
         method = self.expm or ("auto" if frame is None else "cayley")
@@ -122,6 +145,34 @@ def _exponential(method: str, omega: Array, BB: Array, YZ: Array, BZ: Array) -> 
     return coefficients[:k], coefficients[k:]
 
 
+def _rough_logarithm(X: Array) -> Array:
+    """Zimmermann's iteration for the logarithm of a frame, at the origin.
+
+    It completes X to a rotation of at most 2k dimensions, and turns the added columns until the
+    rotation's logarithm is shortest. It converges from afar, but only linearly.
+    """
+    k = X.shape[1]
+    basis, N = jnp.linalg.qr(X[k:])
+    X = jnp.vstack([X[:k], N])
+    rest = jnp.linalg.qr(X, mode="complete")[0][:, k:]
+    U, _, Vt = jnp.linalg.svd(rest[k:])
+    rest = matmul(rest, Vt.T)
+    sign = jnp.sign(determinant(jnp.hstack([X, matmul(rest, U.T)])))
+    rest = matmul(rest.at[:, -1].multiply(sign), U.T)
+
+    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, _, count = state
+        L = log_rotation(jnp.hstack([X, rest]))
+        return matmul(rest, METHODS["auto"].function(-L[k:, k:])), L, count + 1
+
+    L = jax.lax.while_loop(
+        lambda state: (squared_norm(state[1][k:, k:]) > 1e-6) & (state[2] < _MOST_TURNS),
+        turn,
+        (rest, jnp.ones((len(X), len(X))), jnp.int32(0)),
+    )[1]
+    return jnp.concatenate([matmul(basis, L[k:, :k]).ravel(), to_triangle(L[:k, :k], -1)])
+
+
 class Stiefel(_Columns):
     """Orthonormal frames: the Stiefel manifold SO(n)/SO(n − k), with its canonical metric.
 
@@ -141,6 +192,15 @@ class Stiefel(_Columns):
     @property
     def dim(self) -> int:
         return self.n * self.k - self.k * (self.k + 1) // 2
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        def residual(v: Array, X: Array) -> Array:
+            return (self._from_origin(v) - X).ravel()
+
+        def solve(X: Array) -> Array:
+            return shoot(lambda v: residual(v, X), _rough_logarithm(X), self.k**0.5)
+
+        return implicit(residual, solve, self._seen_from(base, x))
 
     def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
         # A spin moves two columns, so the ambient metric counts it twice.
@@ -164,6 +224,19 @@ class Grassmann(_Columns):
     @property
     def dim(self) -> int:
         return self.k * (self.n - self.k)
+
+    def log_at(self, base: Array, x: Array) -> Array:
+        def residual(v: Array, X: Array) -> Array:
+            Y = self._from_origin(v)
+            return (matmul(Y, matmul(Y.T, X)) - X).ravel()
+
+        def solve(X: Array) -> Array:
+            U, cos, Vt = jnp.linalg.svd(X[: self.k])
+            across = matmul(X[self.k :], Vt.T)
+            angles = jnp.arctan2(jnp.sqrt(squared_norm(across, axis=0)), cos)
+            return matmul(across / jnp.sinc(angles / jnp.pi)[None], U.T).ravel()
+
+        return implicit(residual, solve, self._seen_from(base, x))
 
     def relabel(self, key: Array, x: Array) -> Array:
         return matmul(x, gram_schmidt(gaussian(key, real(self.k, self.k))))

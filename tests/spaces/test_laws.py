@@ -16,6 +16,7 @@ import pytest
 
 import homjax as hj
 from homjax.spaces.product import Product
+from tests.cases import sample_of
 from tests.catalogue import SPACES, assert_close, bumpy, dense_mass, embed, log_measure
 
 
@@ -192,6 +193,8 @@ def test_no_method_promotes_a_rank_or_a_dtype_implicitly(name):
         Q = space.restore(space.lift(x))
         G = jax.grad(lambda Q: jnp.sum(space.features(Q)))(Q)
         space.contains(space.point(Q)), space.horizontal(Q, P), space.origin
+        if is_definite(space):
+            space.distance(x, space.exp(x, P[: space.dim]))
         space.from_coordinates(key, space.coordinates(x)[0])
         fitted = space.fit_frame(*jax.tree.map(lambda a: jnp.stack([a, a])[None], (Q, G)))
         space.tie(fitted, P)
@@ -318,6 +321,39 @@ def test_chord_is_the_step_after_a_small_drift(name, kind):
     W = np.asarray(c.horizontal(case.Q, case.P))
     Q, _ = c.drift(case.frame, case.Q, case.P, 1e-5 * W)
     assert_close(np.asarray(case.local(Q)["chord"]) / 1e-5, W, 1e-4)
+
+
+# Those found by iteration compile slowly, so one of each kind stands for the others.
+ITERATED = (
+    "Stiefel(3, 1)",
+    "Stiefel(8, 6)",
+    "Stiefel(4, 2, expm='auto')",
+    "flag",
+    "lifted sphere",
+    "lifted complex sphere",
+)
+SAMPLED = [name for name, space in SPACES.items() if is_definite(space)]
+
+
+@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in ITERATED))
+def test_log_inverts_exp_which_follows_geodesics_at_unit_speed(name):
+    case = Case(compiled(name), "paper")
+    c, space = case.c, case.c.space
+
+    def embedded(x):
+        return c.look(c.lift(x))["embedded"]
+
+    for length in 0.0, 1e-7, 1.2:
+        v = case.rng.standard_normal(space.dim)
+        v *= length / np.linalg.norm(v)
+        assert_close(space.log(c.x, space.exp(c.x, v)), v, 1e-11)
+    assert_close(embedded(space.exp(c.x, space.log(c.x, c.other))), embedded(c.other), 1e-10)
+    if getattr(space, "expm", None) != "cayley":
+        W = case.P / np.linalg.norm(case.P)
+        ends = (c.look(c.drift(None, c.Q, W, time * W)[0])["point"] for time in (0.1, 0.5))
+        near, far = (np.asarray(space.log(c.x, end)) for end in ends)
+        speed = 2 if isinstance(space, hj.SPD) else 1  # There a drift moves a square root.
+        assert_close((5 * near, np.linalg.norm(far)), (far, 0.5 * speed), 1e-10)
 
 
 def log_volume_spanned(case, curves, with_velocity):
