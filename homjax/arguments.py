@@ -15,6 +15,15 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def refuse_masked(name: str, value: Any) -> None:
+    """Raise if an array, or any in a pytree, has masked entries. Converting it drops the mask."""
+    if any(map(np.ma.is_masked, jax.tree.leaves(value))):
+        raise ValueError(
+            f"{name} has masked entries, and JAX would read the numbers under the mask as data. "
+            "Leave them out, as `a[~np.ma.getmaskarray(a).any(axis=-1)]` does for rows."
+        )
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int of at least `least`."""
     if is_traced(value):
@@ -40,6 +49,7 @@ def between(name: str, value: Any, low: float, high: float, *, closed: bool = Fa
     """`value`, if it is a number above `low` (or at it, if `closed`) and below `high`."""
     if is_traced(value):
         return value
+    refuse_masked(name, value)
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     number = np.asarray(value)  # Inside jit, comparing even a concrete JAX array is traced.

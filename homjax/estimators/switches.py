@@ -4,15 +4,18 @@ Each has a *margin*, a continuous function that changes sign where the outcome c
 """
 
 import enum
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
+from homjax.runtime.jaxprs import Program, apply, interpret, opened
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point
 
@@ -26,12 +29,15 @@ class _Source(enum.Flag):
     BOTH = 3
 
 
+_Known = tuple[Any, _Source]
+
+
 def margins(function: Traced, live: Sequence[bool], x: Point) -> list[Array]:
     """A vector for each switch that depends both on x and on the data that are `live`."""
-    jaxpr, point = function.code.jaxpr, jax.tree.leaves(x)
     sources = [_Source.PARAMETER if flag else _Source.NOTHING for flag in live]
+    point = [(leaf, _Source.POINT) for leaf in jax.tree.leaves(x)]
     found: list[Array] = []
-    _run(jaxpr, [*function.data, *point], sources + [_Source.POINT] * len(point), found)
+    _run(function.code.jaxpr, [*zip(function.data, sources, strict=True), *point], found)
     return [jnp.ravel(margin).astype(float) for margin in found if margin.size]
 
 
@@ -57,78 +63,57 @@ _MARGINS: dict[str, Callable[..., Array]] = {
 }
 
 
-def _run(
-    program: Any, values: Sequence[Any], sources: Sequence[_Source], found: list[Array]
-) -> tuple[list[Any], list[_Source]]:
+def _run(program: Program, inputs: list[_Known], found: list[Array]) -> list[_Known]:
     """Evaluate a program, and add the margins of its switches to `found`."""
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-    inputs = zip([*consts, *values], [*[_Source.NOTHING] * len(consts), *sources], strict=True)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atoms: Sequence[Any]) -> tuple[list[Any], list[_Source]]:
-        pairs = [(a.val, _Source.NOTHING) if isinstance(a, Literal) else known[a] for a in atoms]
-        return [value for value, _ in pairs], [source for _, source in pairs]
-
-    for equation in jaxpr.eqns:
-        results = _step(jaxpr, equation, *read(equation.invars), found)
-        known.update(zip(equation.outvars, zip(*results, strict=True), strict=True))
-    return read(jaxpr.outvars)
+    jaxpr, consts = opened(program)
+    inputs = [(value, _Source.NOTHING) for value in consts] + inputs
+    return interpret(jaxpr, inputs, functools.partial(_step, found), lambda a: (a.val, _Source(0)))
 
 
-def _step(
-    jaxpr: Jaxpr, equation: JaxprEqn, values: list[Any], sources: list[_Source], found: list[Array]
-) -> tuple[list[Any], list[_Source]]:
-    name, params, outputs = equation.primitive.name, equation.params, equation.outvars
-    source = _Source.NOTHING
-    for each in sources:
-        source |= each
+def _step(found: list[Array], equation: JaxprEqn, inputs: list[_Known]) -> list[_Known]:
+    name, params, values = equation.primitive.name, equation.params, [value for value, _ in inputs]
+    source = functools.reduce(operator.or_, (each for _, each in inputs), _Source.NOTHING)
     results = None
     # A function with a derivative rule of its own, such as relu or logaddexp, is taken at its word.
     if source == _Source.BOTH:
-        if name in ("jit", "pjit", "checkpoint", "remat2"):
-            return _run(params["jaxpr"], values, sources, found)
+        if name in ("jit", "checkpoint", "remat2"):
+            return _run(params["jaxpr"], inputs, found)
         if name == "scan":
-            results = _scan(params, values, sources, found)
+            results = _scan(params, inputs, found)
         elif name == "cond":
             for branch in params["branches"]:
-                _run(branch, values[1:], sources[1:], found)
+                _run(branch, inputs[1:], found)
         elif name == "while":  # Only its first pass is seen.
-            body = slice(params["cond_nconsts"], None)
-            _run(params["body_jaxpr"], values[body], sources[body], found)
+            _run(params["body_jaxpr"], inputs[params["cond_nconsts"] :], found)
         elif values and _has_type(equation.invars[0], jnp.floating):
             if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
                 name = "floor"
             if name in _MARGINS:
                 found.append(_MARGINS[name](*values, **params))
     if results is None:
-        results = _bind(jaxpr, equation, values)
+        results = apply(equation, values)
     flat = name in ("stop_gradient", "floor", "ceil", "round", "sign")
-    smooth = [not flat and _has_type(var, jnp.inexact) for var in outputs]
-    return list(results), [source if flag else source & _Source.POINT for flag in smooth]
+    smooth = [not flat and _has_type(var, jnp.inexact) for var in equation.outvars]
+    sources = [source if flag else source & _Source.POINT for flag in smooth]
+    return list(zip(results, sources, strict=True))
 
 
 def _has_type(atom: Any, kind: Any) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, kind)
 
 
-def _bind(jaxpr: Jaxpr, equation: JaxprEqn, values: list[Any]) -> list[Any]:
-    pairs = zip(equation.invars, values, strict=True)
-    inputs = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
-    alone = jaxpr.replace(constvars=[], invars=[*inputs], outvars=equation.outvars, eqns=[equation])
-    return jax.core.eval_jaxpr(alone, [], *inputs.values())
-
-
-def _scan(params: dict, values: list[Any], sources: list[_Source], found: list[Array]) -> list[Any]:
+def _scan(params: dict, inputs: list[_Known], found: list[Array]) -> list[Any]:
     if "ft_in" in params:  # as in newer JAX
         start, carried, _ = map(len, params["ft_in"].unpack())
     else:
         start, carried = params["num_consts"], params["num_carry"]
-    stop = start + carried
-    sources = [*sources[:start], *[_Source.BOTH] * (stop - start), *sources[stop:]]
+    stop, values = start + carried, [value for value, _ in inputs]
+    sources = [_Source.BOTH if start <= i < stop else each for i, (_, each) in enumerate(inputs)]
 
     def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], tuple]:
         inner: list[Array] = []
-        results, _ = _run(params["jaxpr"], [*values[:start], *carry, *row], sources, inner)
+        known = list(zip([*values[:start], *carry, *row], sources, strict=True))
+        results = [value for value, _ in _run(params["jaxpr"], known, inner)]
         return results[: len(carry)], (results[len(carry) :], inner)
 
     carry, (rows, inner) = jax.lax.scan(

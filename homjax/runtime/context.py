@@ -65,8 +65,9 @@ def varying_axes(*trees: Any) -> Axes:
             avals.append(jax.typeof(leaf))
     axes = frozenset().union(*map(_axes, avals))
     # Outside jit, a value that is labelled as the same on every shard is stored only once.
-    if axes and type(jax.device_put(0)).__name__ == "ShardMapTracer":
-        raise TypeError("homjax runs under jax.shard_map only if that is compiled. Add jax.jit.")
+    with contextlib.suppress(jax.errors.ConcretizationTypeError):
+        if axes and jax.device_put(True):  # Inside jit, this cannot be read.
+            raise TypeError("homjax runs under jax.shard_map only when compiled. Add jax.jit.")
     return axes
 
 

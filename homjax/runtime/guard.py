@@ -1,10 +1,11 @@
-"""Keeping a faulty kernel of jaxlib out of the programs that are made from users' functions.
+"""Keeping faulty kernels of jaxlib out of the programs that are made from users' functions.
 
 On a CPU, jaxlib hands large sums to the library YNNPACK, together with the arithmetic around them.
 Before jaxlib 0.12.1 the result can be wrong once the terms fill about 128 kB, in either precision.
 A compiler option turns that off, but only for a whole program. Inside a program of the user's, each
 sum is instead fenced from its terms by rounding them to the precision that they have already. That
 changes no number, and unlike an optimisation barrier it is still there when XLA picks its kernels.
+The versions that can hang in LAPACK are among these, so the same rewriting applies that cure too.
 """
 
 import functools
@@ -14,9 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Var
 
 from homjax.arguments import is_traced
+from homjax.runtime import lapack
+from homjax.runtime.jaxprs import Rewriter
 
 FAULTY = (0, 10) <= jax.__version_info__ < (0, 12, 1)
 
@@ -32,13 +35,14 @@ _BROADCASTING = {"add", "sub", "mul", "div", "max", "min", "pow", "atan2"}
 def guarded_jit(
     function: Callable, static_argnums: tuple[int, ...] = (), differentiable: bool = True
 ) -> Callable:
-    """`jax.jit` without the fault, whether it is called directly or under a transformation.
+    """`jax.jit` without the faults, whether it is called directly or under a transformation.
 
     Arguments are positional. `differentiable` is as for `fenced`.
     """
     if not FAULTY:
         return jax.jit(function, static_argnums=static_argnums)
-    whole = jax.jit(function, static_argnums=static_argnums, compiler_options=OPTIONS)
+    safe = lapack.without_hangs(function, static_argnums)
+    whole = jax.jit(safe, static_argnums=static_argnums, compiler_options=OPTIONS)
     part = jax.jit(fenced(function, static_argnums, differentiable), static_argnums=static_argnums)
 
     @functools.wraps(function)
@@ -56,57 +60,25 @@ def fenced(
 
     If it is `differentiable`, so are the sums that reverse mode will make of its broadcasts.
     """
-    if not FAULTY:
-        return function
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        closed, output = jax.make_jaxpr(function, static_argnums, return_shape=True)(*args)
-        leaves = jax.tree.leaves([a for i, a in enumerate(args) if i not in static_argnums])
-        jaxpr = _Fencer(differentiable).rewrite(closed.jaxpr)
-        results = jax.core.eval_jaxpr(jaxpr, closed.consts, *leaves)
-        return jax.tree.unflatten(jax.tree.structure(output), results)
-
-    return call
+    return _FENCERS[differentiable].function(function, static_argnums) if FAULTY else function
 
 
-class _Fencer:
-    """Rewrites programs. One that is called from many places stays one, and is lowered once."""
+def _fence(differentiable: bool, equation: JaxprEqn) -> list[JaxprEqn]:
+    name, operands, before = equation.primitive.name, list[Any](equation.invars), []
+    if differentiable and name == "broadcast_in_dim" and _is_float(result := equation.outvars[0]):
+        (after,) = _rounding(equation, inner := Var(result.aval), result.aval)
+        return [equation.replace(outvars=[inner]), after.replace(outvars=[result])]
+    if name != "reduce_sum" and not (differentiable and name in _BROADCASTING):
+        return lapack.replace(equation)
+    for i, operand in enumerate(operands):
+        aval: Any = (operand if name == "reduce_sum" else equation.outvars[0]).aval
+        if _is_float(operand) and (name == "reduce_sum" or aval.shape != operand.aval.shape):
+            before += _rounding(equation, operand, aval.update(dtype=operand.aval.dtype))
+            operands[i] = before[-1].outvars[0]
+    return [*before, equation.replace(invars=operands)]
 
-    def __init__(self, differentiable: bool) -> None:
-        self.differentiable, self.done = differentiable, dict[int, Any]()
 
-    def rewrite(self, value: Any) -> Any:
-        """A program with its fences, or likewise a parameter of an equation that holds some."""
-        if type(value) is tuple:
-            return tuple(map(self.rewrite, value))
-        if not isinstance(value, Jaxpr | ClosedJaxpr):
-            return value
-        if id(value) not in self.done:
-            if isinstance(value, Jaxpr):
-                new = value.replace(eqns=[each for old in value.eqns for each in self.fence(old)])
-            else:
-                new = value.replace(jaxpr=self.rewrite(value.jaxpr))
-            self.done[id(value)] = new
-        return self.done[id(value)]
-
-    def fence(self, equation: JaxprEqn) -> list[JaxprEqn]:
-        """The equations that replace one."""
-        name, operands, before = equation.primitive.name, list[Any](equation.invars), []
-        if self.differentiable and name == "broadcast_in_dim" and _is_float(equation.outvars[0]):
-            result = equation.outvars[0]
-            (after,) = _rounding(equation, inner := Var(result.aval), result.aval)
-            return [equation.replace(outvars=[inner]), after.replace(outvars=[result])]
-        for i, operand in enumerate(operands):
-            if name == "reduce_sum" or (self.differentiable and name in _BROADCASTING):
-                aval: Any = (operand if name == "reduce_sum" else equation.outvars[0]).aval
-                if _is_float(operand) and (
-                    name == "reduce_sum" or aval.shape != operand.aval.shape
-                ):
-                    before += _rounding(equation, operand, aval.update(dtype=operand.aval.dtype))
-                    operands[i] = before[-1].outvars[0]
-        params = {key: self.rewrite(value) for key, value in equation.params.items()}
-        return [*before, equation.replace(invars=operands, params=params)]
+_FENCERS = {flag: Rewriter(functools.partial(_fence, flag)) for flag in (False, True)}
 
 
 def _is_float(atom: Any) -> bool:

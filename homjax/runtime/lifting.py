@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from homjax.runtime.jaxprs import apply, inner_programs, interpret, opened
 
 # Each is a few more operations to compile. A program with more is mostly tables of coefficients.
 _MOST_SCALARS = 64
@@ -19,7 +19,7 @@ def inline_calls(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The program, with the arrays that its jitted functions close over among its own consts."""
     if not any(map(_hides_data, closed.jaxpr.eqns)):
         return closed
-    return jax.make_jaxpr(functools.partial(_evaluate, closed))(*closed.in_avals)
+    return jax.make_jaxpr(lambda *inputs: _inlined(closed, inputs))(*closed.in_avals)
 
 
 def _hides_data(equation: JaxprEqn) -> bool:
@@ -29,24 +29,11 @@ def _hides_data(equation: JaxprEqn) -> bool:
     return bool(inner.consts) or any(map(_hides_data, inner.jaxpr.eqns))
 
 
-def _evaluate(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+def _inlined(closed: ClosedJaxpr, inputs: Any) -> list[Any]:
+    def step(call: JaxprEqn, values: list[Any]) -> list[Any]:
+        return _inlined(call.params["jaxpr"], values) if _hides_data(call) else apply(call, values)
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        if _hides_data(equation):
-            results = _evaluate(equation.params["jaxpr"], *map(read, equation.invars))
-        else:
-            inputs = [*dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal))]
-            alone = jaxpr.replace(
-                constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation]
-            )
-            results = jax.core.eval_jaxpr(alone, [], *map(read, inputs))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpret(closed.jaxpr, [*closed.consts, *inputs], step)
 
 
 def lift_scalars(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
@@ -57,13 +44,10 @@ def lift_scalars(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
     jaxpr, places = closed.jaxpr, dict[Any, list[tuple[int, int]]]()
     exponents, room = _exponents(jaxpr), _MOST_SCALARS
     for i, equation in enumerate(jaxpr.eqns):
-        for j, atom in enumerate(equation.invars):
+        for j, atom in enumerate(list[Any](equation.invars)):
             if room and _liftable(atom) and id(atom) not in exponents:
                 places.setdefault(atom.aval.dtype, []).append((i, j))
                 room -= 1
-    if not places:
-        # Newer JAX keeps a program's consts inside it, unless it is rebuilt.
-        return jaxpr.replace(constvars=jaxpr.constvars), list(closed.consts)
     constvars, data, reads = list(jaxpr.constvars), list(closed.consts), list[JaxprEqn]()
     operands = [list(equation.invars) for equation in jaxpr.eqns]
     for dtype, found in places.items():
@@ -95,7 +79,7 @@ def _exponents(jaxpr: Jaxpr) -> set[int]:
         elif equation.primitive.name == "pow":
             found.add(id(equation.invars[1]))
         else:
-            for inner in _programs(equation):
+            for inner, _ in map(opened, inner_programs(equation)):
                 within = _exponents(inner)
                 # A branch or a loop's body takes the last of the operands.
                 pairs = zip(equation.invars[::-1], inner.invars[::-1], strict=False)
@@ -103,23 +87,15 @@ def _exponents(jaxpr: Jaxpr) -> set[int]:
     return found
 
 
-def _programs(equation: JaxprEqn) -> Iterator[Any]:
-    for name in ("jaxpr", "call_jaxpr", "body_jaxpr", "branches"):
-        value = equation.params.get(name, ())
-        for inner in value if isinstance(value, tuple) else [value]:
-            yield getattr(inner, "jaxpr", inner)
-
-
 @functools.lru_cache(maxsize=64)
 def _unpacking(dtype: np.dtype, weak: tuple[bool, ...]) -> Jaxpr:
     """A program that splits a vector into scalars with the types of those that they replace."""
 
-    def entry(vector: Array, i: int) -> Array:
-        scalar = jax.lax.index_in_dim(vector, i, keepdims=False)
-        options = {"new_dtype": jnp.dtype(dtype), "weak_type": weak[i], "sharding": None}
-        return jax.lax.convert_element_type_p.bind(scalar, **options)
-
     def split(vector: Array) -> list[Array]:
-        return [entry(vector, i) for i in range(len(weak))]
+        cast = functools.partial(
+            jax.lax.convert_element_type_p.bind, new_dtype=dtype, sharding=None
+        )
+        entries = (jax.lax.index_in_dim(vector, i, keepdims=False) for i in range(len(weak)))
+        return [cast(entry, weak_type=flag) for entry, flag in zip(entries, weak, strict=True)]
 
     return jax.make_jaxpr(split)(jax.ShapeDtypeStruct((len(weak),), dtype)).jaxpr

@@ -6,6 +6,7 @@ A doubt counts as a difference: that costs a compilation, where the opposite wou
 import dataclasses
 import functools
 import hashlib
+import itertools
 import os
 import types
 import weakref
@@ -15,7 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from homjax.runtime.jaxprs import apply, interpret, is_program, opened
 
 # A custom derivative usually calls its own function, so its rules are followed only this far.
 _ORDERS = 2
@@ -29,35 +32,26 @@ _FIXED_RULES = tuple(
 _CONTEXT = ("configs", "threefry_partitionable", "compute_type")
 
 
+@dataclasses.dataclass(frozen=True)
 class Signature:
-    """All that a program's results depend on, but for its inputs. It is hashable."""
+    """All that a program's results depend on, but for its inputs."""
 
-    def __init__(self, parts: tuple, arrays: list[weakref.ref]) -> None:
-        self._parts, self._hash = parts, hash(parts)
-        self.arrays = arrays  # those of NumPy that it was read from, which may change in place
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: Any) -> bool:
-        return (
-            isinstance(other, Signature)
-            and self._hash == other._hash
-            and self._parts == other._parts
-        )
+    digest: int
+    parts: tuple = dataclasses.field(hash=False)
+    # The NumPy arrays that it was read from, which may change in place.
+    arrays: list[weakref.ref] = dataclasses.field(compare=False)
+    # Whether a custom derivative closes over a value of a trace that has ended.
+    escapes: bool = dataclasses.field(compare=False)
 
 
+@dataclasses.dataclass(frozen=True)
 class _Itself:
-    """Equal only to the same object, which it keeps alive so that its id is not used again."""
+    id: int
+    value: Any = dataclasses.field(compare=False)  # kept alive, so that its id is not used again
 
-    def __init__(self, value: Any) -> None:
-        self._value = value
 
-    def __hash__(self) -> int:
-        return id(self._value)
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, _Itself) and self._value is other._value
+def _itself(value: Any) -> _Itself:
+    return _Itself(id(value), value)
 
 
 # JAX keeps the programs of jitted functions, so most inner ones have been seen before.
@@ -69,7 +63,8 @@ def signature(jaxpr: Jaxpr, orders: int = _ORDERS) -> Signature:
     if known := _SEEN.get(jaxpr, {}).get(orders):
         return known
     reader = _Reader(orders)
-    found = Signature(reader.program(jaxpr), reader.arrays)
+    parts = reader.program(jaxpr)
+    found = Signature(hash(parts), parts, reader.arrays, reader.escapes)
     if not found.arrays:
         _SEEN.setdefault(jaxpr, {})[orders] = found
     return found
@@ -84,87 +79,68 @@ def checksum(value: Any) -> tuple[str, tuple[int, ...], bytes]:
     return str(array.dtype), array.shape, hashlib.sha256(data).digest() if array.ndim else data
 
 
-def derivative(equation: JaxprEqn) -> ClosedJaxpr | str:
+def parameters(equation: JaxprEqn) -> dict[str, Any]:
+    """An equation's parameters, but for the rules of a custom derivative."""
+    return {name: value for name, value in equation.params.items() if name not in _LAZY_RULES}
+
+
+def _derivative(equation: JaxprEqn) -> ClosedJaxpr | str:
     """The program of a custom derivative, or only its name if it is one of JAX's fixed rules.
 
     JAX traces a rule when it is first needed. What the rule closes over shows only then.
     """
-    operands = equation.invars
+    avals, count = [atom.aval for atom in equation.invars], equation.params["num_consts"]
     if rule := equation.params.get("jvp_jaxpr_fun"):
         name, _, place = (rule.debug_info.func_src_info or "").partition(" at ")
         if place.startswith(_FIXED_RULES):
             return name
-        jaxpr, consts, _ = rule.call_wrapped(
-            *[False] * (len(operands) - equation.params["num_consts"])
-        )
-        return ClosedJaxpr(jaxpr, consts)
-    inputs = [*dict.fromkeys(atom for atom in operands if not isinstance(atom, Literal))]
-    fixed = [var for var in inputs if var in operands[: equation.params["num_consts"]]]
-    free = [var for var in inputs if var not in fixed]
-    template = jax.make_jaxpr(lambda: None)().jaxpr
-    alone = template.replace(
-        invars=fixed + free, outvars=equation.outvars, eqns=[equation], effects=equation.effects
-    )
+        return ClosedJaxpr(*rule.call_wrapped(*[False] * (len(avals) - count))[:2])
 
     def pull_back(fixed: list[Array], free: list[Array]) -> Any:
-        values, pull = jax.vjp(lambda free: jax.core.eval_jaxpr(alone, [], *fixed, *free), free)
+        values, pull = jax.vjp(lambda free: apply(equation, fixed + free), free)
         return values, pull(values)
 
-    return jax.make_jaxpr(pull_back)([var.aval for var in fixed], [var.aval for var in free])
-
-
-def has_custom_derivative(equation: JaxprEqn) -> bool:
-    return "jvp_jaxpr_fun" in equation.params or "fwd_jaxpr_thunk" in equation.params
-
-
-def parameters(equation: JaxprEqn) -> dict[str, Any]:
-    """An equation's parameters, but for the rules that `derivative` stands for."""
-    if has_custom_derivative(equation):
-        return {name: v for name, v in equation.params.items() if name not in _LAZY_RULES}
-    return equation.params
+    return jax.make_jaxpr(pull_back)(avals[:count], avals[count:])
 
 
 class _Reader:
     def __init__(self, orders: int) -> None:
-        self.orders, self.arrays = orders, list[weakref.ref]()
+        self.orders, self.arrays, self.escapes = orders, list[weakref.ref](), False
 
     def program(self, jaxpr: Jaxpr) -> tuple:
-        inputs = [*jaxpr.constvars, *jaxpr.invars]
-        numbers = {var: i for i, var in enumerate(inputs)}
-
-        def atoms(atoms: Any) -> tuple:
-            return tuple(
-                (atom.aval, self.array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
-                for atom in atoms
-            )
-
+        inputs, numbers = [*jaxpr.constvars, *jaxpr.invars], itertools.count()
         parts: list[Any] = [len(jaxpr.constvars), *(var.aval for var in inputs)]
-        count = len(inputs)
-        for equation in jaxpr.eqns:
-            context = equation.ctx
-            parts += [equation.primitive, atoms(equation.invars), self.value(parameters(equation))]
-            parts += [getattr(context, name, None) for name in _CONTEXT]
-            if self.orders and has_custom_derivative(equation):
+
+        def step(equation: JaxprEqn, operands: list[Any]) -> list[int]:
+            parts.extend([equation.primitive, tuple(operands), self.value(parameters(equation))])
+            parts.extend(getattr(equation.ctx, name, None) for name in _CONTEXT)
+            if self.orders and not _LAZY_RULES.isdisjoint(equation.params):
                 parts.append(self.rule(equation))
-            for var in equation.outvars:
-                numbers[var], count = count, count + 1
-        return (*parts, atoms(jaxpr.outvars))
+            return [next(numbers) for _ in equation.outvars]
+
+        first = [next(numbers) for _ in inputs]
+        outputs = interpret(jaxpr, first, step, lambda atom: (atom.aval, self.array(atom.val)))
+        return (*parts, tuple(outputs))
 
     def rule(self, equation: JaxprEqn) -> Any:
         try:
-            rule = derivative(equation)
-        except Exception:  # It is the user's code. If it is ever needed, it will fail there.
-            return _Itself(equation)
+            rule = _derivative(equation)
+            jax.lax.stop_gradient([a for a in opened(rule)[1] if isinstance(a, jax.core.Tracer)])
+        except Exception as error:  # It is the user's code. If it is ever needed, it fails there.
+            self.escapes |= isinstance(error, jax.errors.UnexpectedTracerError)
+            return _itself(equation)
         return rule if isinstance(rule, str) else self.inner(rule, self.orders - 1)
 
     def inner(self, program: Any, orders: int) -> Any:
-        inner = signature(getattr(program, "jaxpr", program), orders)
+        jaxpr, consts = opened(program)
+        inner = signature(jaxpr, orders)
         self.arrays += inner.arrays
-        return inner, *map(self.array, getattr(program, "consts", ()))
+        self.escapes |= inner.escapes
+        return inner, *map(self.array, consts)
 
     def array(self, value: Any) -> Any:
         if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
-            return _Itself(value)
+            return _itself(value)
         if isinstance(value, np.ndarray) and value.ndim:
             self.arrays.append(weakref.ref(value))
         return checksum(value)
@@ -177,7 +153,7 @@ class _Reader:
             return kind, *map(self.value, value)
         if kind is dict:
             return kind, *((name, self.value(item)) for name, item in value.items())
-        if isinstance(value, ClosedJaxpr | Jaxpr):
+        if is_program(value):
             return self.inner(value, self.orders)
         if isinstance(value, float | complex | np.ndarray | np.generic | Array):
             return kind, self.array(value)
@@ -186,24 +162,22 @@ class _Reader:
         try:
             hash(value)
         except TypeError:
-            return _Itself(value)
+            return _itself(value)
         return kind, value
 
     def function(self, value: Any) -> Any:
         """A callback runs with the program, so two are equal only if they share all their state."""
         if isinstance(value, types.FunctionType):
             cells = value.__closure__ or ()
-            if value.__globals__.get("__name__") == "jax._src.debugging":
-                return value.__code__, *(self.value(cell.cell_contents) for cell in cells)
             defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
-            return tuple(map(_Itself, (value.__code__, value.__globals__, *cells, *defaults)))
+            return tuple(map(_itself, (value.__code__, value.__globals__, *cells, *defaults)))
         if isinstance(value, types.MethodType):
-            return _Itself(value.__func__), _Itself(value.__self__)
+            return _itself(value.__func__), _itself(value.__self__)
         if type(value) is functools.partial:
             given = (*value.args, *value.keywords.values())
-            return self.function(value.func), *value.keywords, *map(_Itself, given)
+            return self.function(value.func), *value.keywords, *map(_itself, given)
         if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
             return type(value), self.value(
                 [getattr(value, f.name) for f in dataclasses.fields(value)]
             )
-        return _Itself(value)
+        return _itself(value)

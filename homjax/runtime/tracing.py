@@ -1,7 +1,10 @@
 """Users' functions, traced and split into code, which is hashable, and data, which is not."""
 
 import dataclasses
+import gc
+import inspect
 import traceback
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.runtime import lapack
 from homjax.runtime.lifting import inline_calls, lift_scalars
 from homjax.runtime.signature import signature
 from homjax.spaces.base import Point, Space
@@ -42,7 +46,8 @@ class Traced:
     data: list[Array]
 
     def __call__(self, x: Point) -> Any:
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.data, *jax.tree.leaves(x))
+        program = lapack.REWRITER.program(self.code.jaxpr)
+        outputs = jax.core.eval_jaxpr(program, self.data, *jax.tree.leaves(x))
         return jax.tree.unflatten(jax.tree.structure(self.code.output), map(jnp.asarray, outputs))
 
 
@@ -55,6 +60,15 @@ def trace(function: Callable[[Point], Any], space: Space, name: str) -> Traced:
     traced, arrays = _split(function, space, name)
     if _forget_conversions(arrays):
         traced, _ = _split(function, space, name)
+    if traced.code.identity[0].escapes:
+        # What does not depend on the point is then an array, which a rule may well close over.
+        traced, _ = _split(jax.ensure_compile_time_eval()(function), space, name)
+    if _lost_a_mask(function, traced.data):
+        warnings.warn(
+            f"{name} reads a masked array without its mask, so the numbers under the mask count as "
+            "data. Leave them out first, as `a.compressed()` does.",
+            stacklevel=2,
+        )
     return traced
 
 
@@ -74,6 +88,11 @@ def trace_logdensity(logdensity: Callable[[Point], Any], space: Space) -> Traced
             f"logdensity returned a {output.dtype}, not a real number. Take a complex number's "
             "real part with jnp.real, and write a condition as jnp.where(inside, 0.0, -jnp.inf)."
         )
+    if traced.code.identity[0].escapes:
+        raise TypeError(
+            "logdensity has a custom_jvp or custom_vjp rule that closes over a traced value, which "
+            "is gone when JAX needs the rule. Pass that value to the function as an argument."
+        )
     return traced
 
 
@@ -81,6 +100,11 @@ def _split(function: Callable, space: Space, name: str) -> tuple[Traced, list[we
     """One trace, and the NumPy arrays that JAX put in it."""
     closed, output = _program(function, space, name)
     closed = inline_calls(closed)
+    if any(isinstance(var.aval, jax.ref.AbstractRef) for var in closed.jaxpr.constvars):
+        raise TypeError(
+            f"{name} closes over a jax.Ref, but a run needs data that stay as they are. Read it "
+            f"first, as `value = ref[...]`, and use that value in {name}."
+        )
     jaxpr, consts = lift_scalars(closed)
     data = list(map(_as_array, consts))
     code = Code(jaxpr, output, len(consts) - len(closed.consts))
@@ -98,12 +122,30 @@ def _as_array(value: Any) -> Array:
         return jax.device_put(np.array(value))  # A copy, since the user may change it in place.
 
 
+def _lost_a_mask(function: Callable, data: list[Array]) -> bool:
+    """Some of JAX's functions refuse a masked array, but others drop its mask."""
+
+    def is_read(array: np.ndarray) -> bool:
+        alike = (a for a in data if a.shape == array.shape and not isinstance(a, jax.core.Tracer))
+        return any(np.allclose(a, array) for a in alike if isinstance(a.dtype, np.dtype))
+
+    near = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
+    function = inspect.unwrap(getattr(function, "func", function))
+    near += getattr(function, "__globals__", {}).values()
+    near += gc.get_referents(*getattr(function, "__closure__", None) or ())
+    masked = (a for a in near if isinstance(a, np.ma.MaskedArray) and a.dtype.kind in "fiu")
+    return any(
+        a.mask.any() and is_read(a.data) and not (is_read(a.mask) or is_read(~a.mask))
+        for a in masked
+    )
+
+
 def _forget_conversions(arrays: list[weakref.ref]) -> bool:
     """Whether JAX may have used an old copy of an array. If so, it will make a new one next time.
 
-    jaxlib 0.10 converts a NumPy array to the working precision once, and hands out that copy for as
-    long as any program holds it, even if the array has been changed since. Its cache drops a copy
-    when a weak reference reports that it has gone, and offers no other way.
+    From 0.10 on, jaxlib converts a NumPy array to the working precision once, and hands out that
+    copy for as long as any program holds it, even if the array has been changed since. Its cache
+    drops a copy when a weak reference reports that it has gone, and offers no other way.
     """
     held = [copy for reference in arrays if (copy := reference()) is not None]
     watchers = {id(watcher): watcher for copy in held for watcher in weakref.getweakrefs(copy)}

@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from homjax.runtime.guard import guarded_jit
+from homjax.runtime.jaxprs import equations, inner_programs, opened
 from homjax.runtime.signature import checksum
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point, Position, Space
@@ -159,8 +159,7 @@ def _functions(
     found = {}
     for name, values in zip(functions, evaluate(*functions.values(), points), strict=True):
         function = functions[name]
-        numbers = [*_data(function), *_constants(function.code.jaxpr)] if function else []
-        arrays = [np.asarray(_raw(number)) for number in numbers]
+        arrays = _numbers(function) if function else []
         found[name] = {
             "tree": _paths(function),
             "values": _leaves(values),
@@ -176,25 +175,17 @@ def _paths(function: Traced | None) -> list[str]:
     return [jax.tree_util.keystr(path) for path, _ in paths]
 
 
-def _data(function: Traced) -> list[Any]:
+def _numbers(function: Traced) -> list[np.ndarray]:
+    """A function's data, its literals, and the data of the programs that it calls."""
     own = len(function.data) - function.code.packed
-    return [*function.data[:own], *(x for pack in function.data[own:] for x in np.asarray(pack))]
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """The literals of a program, and the data of the programs that it calls."""
-    yield from getattr(jaxpr, "consts", ())
-    for equation in jaxpr.eqns:
-        yield from (var.val for var in equation.invars if hasattr(var, "val"))
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else [value]:
-                if hasattr(inner, "eqns"):
-                    yield from _constants(inner)
-
-
-def _raw(value: Any) -> Any:
-    is_key = isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(value) if is_key else value
+    found = [*function.data[:own], *(x for pack in function.data[own:] for x in np.asarray(pack))]
+    for equation in equations(function.code.jaxpr):
+        found += [atom.val for atom in equation.invars if hasattr(atom, "val")]
+        found += [a for inner in inner_programs(equation) for a in opened(inner)[1]]
+    keys = (isinstance(a, Array) and jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in found)
+    return [
+        np.asarray(jax.random.key_data(a) if key else a) for a, key in zip(found, keys, strict=True)
+    ]
 
 
 def _digest_of_set(arrays: list[np.ndarray]) -> str:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
+from homjax.runtime.jaxprs import Program, interpret, is_program, opened
 from homjax.runtime.signature import checksum, parameters
 from homjax.runtime.tracing import Traced
 
@@ -30,12 +31,9 @@ class Formula(NamedTuple):
 def formula(function: Traced | None) -> Formula:
     if function is None:
         return Formula("", "", True)
-    jaxpr, own = function.code.jaxpr, len(function.data) - function.code.packed
-    names = [*jaxpr.constvars, *jaxpr.invars][own : len(function.data)]
-    packs = dict(zip(names, map(np.asarray, function.data[own:]), strict=True))
-    reader = _Reader(packs)
-    outputs = reader.program(jaxpr, function.data)
-    found = _join("outputs", outputs)
+    own, reader = len(function.data) - function.code.packed, _Reader()
+    data = [*map(_number, function.data[:own]), *map(np.asarray, function.data[own:])]
+    found = _join("outputs", reader.program(function.code.jaxpr, data))
     return Formula(f"{found.whole:x}", f"{found.outline:x}", reader.complete)
 
 
@@ -62,37 +60,28 @@ def _number(value: Any) -> _Value:
 
 
 class _Reader:
-    def __init__(self, packs: dict[Any, np.ndarray]) -> None:
-        self.packs, self.complete = packs, True
+    complete = True
 
-    def program(self, jaxpr: Any, consts: Any, inputs: Any = None) -> list[_Value]:
-        if inputs is None:
-            count = len(jaxpr.constvars) + len(jaxpr.invars) - len(consts)
-            inputs = [_join(("input", i), []) for i in range(count)]
-        given = [*map(_number, consts), *inputs]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+    def program(self, program: Program, given: list[Any]) -> list[_Value]:
+        """The outputs, from the first inputs. Any others are known by their places."""
+        jaxpr, consts = opened(program)
+        inputs = [*map(_number, consts), *given]
+        count = len(jaxpr.constvars) + len(jaxpr.invars) - len(inputs)
+        inputs += [_join(("input", i), []) for i in range(count)]
+        return interpret(
+            jaxpr,
+            inputs,
+            self.equation,
+            lambda atom: _number(np.asarray(atom.val, atom.aval.dtype)),
+        )
 
-        def read(atom: Any) -> _Value:
-            if isinstance(atom, Literal):
-                return _number(np.asarray(atom.val, *_dtypes([atom])))
-            return values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self.equation(equation, list(map(read, equation.invars)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
-
-    def equation(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    def equation(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, parameters(equation)
-        first = next((atom for atom in equation.invars[:1] if not isinstance(atom, Literal)), None)
-        if first in self.packs:  # A lifted scalar is being read: a slice, and then a squeeze.
-            entries = self.packs[first][params.get("start_indices", [0])[0] :]
-            if name == "slice":
-                self.packs[equation.outvars[0]] = entries
-            return [_number(entries[0])]
+        if operands and isinstance(pack := operands[0], np.ndarray):
+            # A lifted scalar is being read: a slice, and then a squeeze.
+            return [pack[params["start_indices"][0] :] if name == "slice" else _number(pack[0])]
         if name in _CALLS:
-            inner = params.get("jaxpr") or params["call_jaxpr"]
-            return self.program(*_open(inner), operands)
+            return self.program(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name in _COPIES and _dtypes(equation.invars) == _dtypes(equation.outvars):
             return operands
         if name in _UNORDERED and _dtypes(equation.invars[:1]) == _dtypes(equation.outvars):
@@ -110,8 +99,8 @@ class _Reader:
     def parameter(self, value: Any) -> _Value:
         if isinstance(value, tuple | list):
             return _join("tuple", list(map(self.parameter, value)))
-        if hasattr(value, "eqns"):
-            return _join("program", self.program(*_open(value)))
+        if is_program(value):
+            return _join("program", self.program(value, []))
         if isinstance(value, float | complex | np.ndarray | np.inexact | jax.Array):
             return _number(value)
         if isinstance(value, int | np.integer):
@@ -122,10 +111,6 @@ class _Reader:
             return self.parameter([len(group) for group in value.unpack()])
         self.complete = False
         return _join("opaque", [])
-
-
-def _open(program: Any) -> tuple[Any, Any]:
-    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
 def _dtypes(atoms: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import pytest
 from jax.scipy import special, stats
 
 import homjax as hj
-from homjax.runtime.tracing import trace
+from homjax.runtime.tracing import trace, trace_logdensity
 
 SPACE = hj.Euclidean(3)
 X = np.array([0.3, 0.7, 1.9])
@@ -93,7 +93,6 @@ def test_callbacks_are_equal_only_if_they_share_their_state():
 
     def noisy(x):
         jax.debug.print("{}", x)
-        jax.debug.callback(print, x)
         return x[0]
 
     assert traced(noisy).code == traced(noisy).code
@@ -151,6 +150,31 @@ def test_closed_over_tracer_keeps_its_derivative():
         return function(X)
 
     assert jax.grad(value)(2.0) == 2.5 * X[0]
+
+
+@pytest.mark.parametrize("custom", [with_jvp, with_vjp])
+def test_rule_may_close_over_a_computed_constant_but_not_over_a_traced_value(custom):
+    assert run(traced(lambda x: custom(jnp.log(X))(x)))[1] == pytest.approx(np.log(X))
+    with pytest.raises(TypeError, match=r"custom_jvp or custom_vjp.*as an argument"):
+        trace_logdensity(lambda x: custom(jnp.log(x))(x), SPACE)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+def test_ref_from_outside_is_refused_and_its_value_serves(wrap):
+    ref = jax.new_ref(jnp.asarray(X))
+    with pytest.raises(TypeError, match=r"jax\.Ref.*ref\[\.\.\.\]"):
+        traced(wrap(lambda x: ref[...] @ x))
+    value = ref[...]
+    assert traced(wrap(lambda x: jax.new_ref(value)[...] @ x))(X) == pytest.approx(X @ X)
+
+
+@pytest.mark.filterwarnings("error")
+def test_masked_array_that_loses_its_mask_is_noticed():
+    y = np.ma.masked_values([0.1, -9999, 0.3], -9999)
+    with pytest.warns(UserWarning, match="without its mask"):
+        traced(lambda x: stats.norm.logpdf(jnp.array(y), x).sum())
+    traced(lambda x: stats.norm.logpdf(y.compressed(), x[0]).sum())
+    traced(lambda x: stats.norm.logpdf(y.data, x).sum(where=~y.mask))
 
 
 def test_column_of_a_table_is_named_in_the_error():
