@@ -52,8 +52,9 @@ class Ordered(Flat):
         return jnp.cumsum(jnp.concatenate([Q[:1], jnp.exp(Q[1:])]))
 
     def log_volume(self, frame: Frame, Q: Array) -> Array:
-        # NaN where rounding closes a gap, so that such a point is never accepted.
-        return jnp.sum(Q[1:]) + jnp.where(_increases(self.point(Q)), 0.0, jnp.nan)
+        # NaN where rounding closes a gap or overflows, so that such a point is never accepted.
+        x = self.point(Q)
+        return jnp.sum(Q[1:]) + jnp.where(_increases(x) & (x[-1] < jnp.inf), 0.0, jnp.nan)
 
     @property
     def origin(self) -> Array:

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from homjax.arguments import choice, count
 from homjax.linalg.exponential import METHODS, check_drift
-from homjax.linalg.products import matmul
+from homjax.linalg.products import matmul, squared_norm
 from homjax.linalg.small import divide_unit_lower
 from homjax.spaces.base import AnyMass, Frame, gaussian, real
 from homjax.spaces.parts.logarithms import log_gram
@@ -25,6 +25,9 @@ class SPD(AnyMass):
     A point is an `(n, n)` matrix Σ. `measure` says what densities refer to, and has no default:
     `"lebesgue"` is dΣ on the n(n + 1)/2 free entries, as in textbook Wishart densities, and
     `"invariant"` is det(Σ)^(−(n + 1)/2) dΣ. A step costs O(n³).
+
+    So that a draw always has a Cholesky factor, a step diverges where the correlation matrix of Σ
+    has an eigenvalue below about 2√n roundings.
 
     In the paper's frame the generators are symmetric, and `expm` names the exponential to drift
     with. Under a mass matrix they are lower triangular instead. Those move the Cholesky factor,
@@ -116,13 +119,14 @@ class SPD(AnyMass):
 
     def log_volume(self, frame: Frame, Q: Array) -> Array | float:
         lebesgue = (self.n + 1) * (self.measure == "lebesgue")
+        # NaN where Q Qᵀ is singular to rounding, so that such a point is never accepted. A density
+        # sees only that rounding, and beside the true volume of Q it can look like a high peak.
+        wall = jnp.where(_survives_rounding(jax.lax.stop_gradient(Q), frame), 0.0, jnp.nan)
         if frame is None:
-            return lebesgue * jnp.linalg.slogdet(Q)[1] if lebesgue else 0.0
+            return wall + (lebesgue * jnp.linalg.slogdet(Q)[1] if lebesgue else 0.0)
         # Triangular drifts preserve right Haar measure; the invariant measure is the left one.
         powers = lebesgue + self.n - 1 - 2 * np.arange(self.n)
-        # A masked sum, since the gradient of `diagonal` is a scatter.
-        diagonal = jnp.sum(Q * jnp.eye(self.n), axis=1)
-        return jnp.sum(powers.astype(Q.dtype) * jnp.log(diagonal))
+        return wall + jnp.sum(powers.astype(Q.dtype) * jnp.log(_diagonal(Q)))
 
     def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
         if frame is None:
@@ -152,6 +156,25 @@ class SPD(AnyMass):
     def from_coordinates(self, key: Array, u: Array) -> Array:
         T = from_triangle(u, self.n, 0, 0)
         return self.point(jnp.tril(T, -1) + jnp.diag(jnp.exp(jnp.diagonal(T))))
+
+
+def _diagonal(Q: Array) -> Array:
+    """By a masked sum, since the gradient of `diagonal` is a scatter."""
+    return jnp.sum(Q * jnp.eye(len(Q)), axis=1)
+
+
+def _survives_rounding(Q: Array, frame: Frame) -> Array:
+    """Whether Q Qᵀ is within range, and its correlation matrix C is safely positive definite."""
+    limits, variances = jnp.finfo(Q.dtype), squared_norm(Q, axis=1)
+    if frame is None:
+        inverse = jnp.linalg.inv(Q)
+    else:
+        reciprocals = 1 / _diagonal(Q)[None]
+        inverse = divide_unit_lower(reciprocals * jnp.eye(len(Q)), Q * reciprocals)
+    precisions = squared_norm(inverse, axis=0)
+    # The sum is tr C⁻¹, whose reciprocal bounds the eigenvalues of C from below.
+    definite = jnp.sum(variances * precisions) < 1 / (2 * math.sqrt(len(Q)) * float(limits.eps))
+    return definite & (jnp.max(jnp.maximum(variances, precisions)) < float(limits.max) / 16)
 
 
 def _is_positive_definite(x: Array) -> Array:

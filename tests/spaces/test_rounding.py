@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import homjax as hj
 from homjax.dynamics.hamiltonian import Hamiltonian
@@ -49,3 +50,37 @@ def test_they_would_not_without_restore():
             return Q
 
     assert not hj.SO(3).distance_off(after(FEW, Unrestored(3))) < 1e-5
+
+
+@pytest.mark.parametrize("frame", [None, ()])
+@pytest.mark.parametrize(
+    "space",
+    [
+        hj.SPD(3, "invariant"),
+        hj.SPD(8, "lebesgue"),
+        hj.Correlation(8),
+        hj.Ordered(2),
+        hj.Simplex(3),
+        hj.Positive(),
+    ],
+    ids=repr,
+)
+def test_a_position_with_a_volume_has_a_point_of_the_space(space, frame):
+    rng, shape = np.random.default_rng(0), (20_000, *space.template.shape)
+    sizes = np.geomspace(0.1, 100, shape[0]).reshape(-1, *[1] * len(shape[1:]))
+    Q = sizes * rng.standard_normal(shape)
+    if isinstance(space, hj.SPD):
+        Q = np.tril(Q, -1) + np.exp(np.clip(Q, -80, 80)) * np.eye(space.n)
+
+    def judge(Q):
+        return space.log_volume(frame, Q), space.contains(space.point(Q))
+
+    with jax.enable_x64(False):
+        volume, inside = map(np.asarray, jax.jit(jax.vmap(judge))(Q.astype(np.float32)))
+    assert np.isfinite(volume[:2000]).all() and inside[np.isfinite(volume)].all()
+
+
+def test_a_covariance_is_not_refused_for_its_units():
+    L = np.diag([1e-15, 1, 1e15]) @ np.linalg.cholesky(0.9999 + 0.0001 * np.eye(3))
+    with jax.enable_x64(False):
+        assert np.isfinite(hj.SPD(3, "lebesgue").log_volume((), jnp.asarray(L)))
