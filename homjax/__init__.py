@@ -30,6 +30,7 @@ from homjax.spaces.hyperbolic import DeSitter, Hyperbolic
 from homjax.spaces.interval import Interval
 from homjax.spaces.ordered import Ordered
 from homjax.spaces.power import Power
+from homjax.spaces.quotient import Quotient
 from homjax.spaces.rigid import SE
 from homjax.spaces.spd import SPD
 from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
@@ -53,6 +54,7 @@ __all__ = [
     "PhasePoint",
     "Positive",
     "Power",
+    "Quotient",
     "RealProjective",
     "Result",
     "SamplingWarning",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 
 import jax
 import jax.numpy as jnp
@@ -116,6 +117,12 @@ class Space(Geometry):
         u = jnp.concatenate([jnp.zeros(0), *(as_real(leaf).astype(float) for leaf in leaves)])
         return u, jnp.zeros(())
 
+    def log_gaussian(self, x: Point, mean: Array, scale: Array) -> Array | float:
+        """The log density at x of a normal law on the `coordinates`, shared among any copies."""
+        u, log_jacobian = self.coordinates(x)
+        squares = ((u - mean) / scale) ** 2 + math.log(2 * math.pi)
+        return -jnp.sum(squares / 2 + jnp.log(scale)) - log_jacobian
+
     def from_coordinates(self, key: Array, u: Array) -> Point:
         """The point with coordinates u, whose compact part is uniformly random."""
         if self.compact:
@@ -141,7 +148,7 @@ _PREMISES = {
         "violations",
     ),
     ("origin",): ("random", "template", "violations"),
-    ("exp_at", "log_at"): ("dim", "drift", "point", "template", "violations"),
+    ("exp_at", "log_at"): ("ambiguity", "dim", "drift", "point", "template", "violations"),
 }
 
 

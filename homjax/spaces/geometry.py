@@ -226,6 +226,10 @@ class Geometry(abc.ABC):
         """The copy of one point x that is nearest to the point `reference`."""
         return x
 
+    def log_copies(self, x: Point) -> Array:
+        """The log of the number of distinct copies that `align` counts as x."""
+        return jnp.zeros(())
+
     # Dynamics
 
     @property

@@ -117,6 +117,9 @@ class Power(Space):
     def align(self, x: Point, reference: Point) -> Point:
         return self._batched(self.space.align)(x, reference) if self.aligns else x
 
+    def log_copies(self, x: Point) -> Array:
+        return jnp.sum(self._batched(self.space.log_copies)(x))
+
     def lift(self, x: Point) -> Position:
         return self._batched(self.space.lift)(x)
 
@@ -161,6 +164,10 @@ class Power(Space):
     def coordinates(self, x: Point) -> tuple[Array, Array]:
         u, log_jacobians = self._batched(self.space.coordinates)(x)
         return u.ravel(), jnp.sum(log_jacobians)
+
+    def log_gaussian(self, x: Point, mean: Array, scale: Array) -> Array:
+        law = (part.reshape(*self.shape, part.size // self._copies) for part in (mean, scale))
+        return jnp.sum(self._batched(self.space.log_gaussian)(x, *law))
 
     def from_coordinates(self, key: Array, u: Array) -> Point:
         rows = u.reshape(*self.shape, u.size // self._copies)

@@ -145,6 +145,9 @@ class Product(Space):
         parts = zip(self.factors, self._parts(x), self._parts(reference), strict=True)
         return self.tree.unflatten(f.align(y, near) if f.aligns else y for f, y, near in parts)
 
+    def log_copies(self, x: Point) -> Array:
+        return sum(self._each("log_copies", self._parts(x)), jnp.zeros(()))
+
     def lift(self, x: Point) -> Position:
         return self._map("lift", x)
 
@@ -190,6 +193,10 @@ class Product(Space):
     def coordinates(self, x: Point) -> tuple[Array, Array]:
         parts, log_jacobians = zip(*self._each("coordinates", self._parts(x)), strict=True)
         return jnp.concatenate(parts), sum(log_jacobians, jnp.zeros(()))
+
+    def log_gaussian(self, x: Point, mean: Array, scale: Array) -> Array | float:
+        law = (self._slices(part, "num_coordinates") for part in (mean, scale))
+        return sum(self._each("log_gaussian", self._parts(x), *law))
 
     def from_coordinates(self, key: Array, u: Array) -> Point:
         parts = self._slices(u, "num_coordinates")

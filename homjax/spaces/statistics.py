@@ -1,6 +1,7 @@
 """What can be averaged on each space: quantities that are well defined there, and a mean.
 
 Draws are NumPy arrays with one leading axis, then the axes of any `Power`, then those of a point.
+`quantities` takes traced arrays too.
 A new space needs nothing here, unless it wants better than the defaults.
 """
 
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from homjax.arguments import is_traced
 from homjax.spaces.base import Point, Space
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.flat import Euclidean, Positive, Simplex, Torus
@@ -62,7 +64,7 @@ def entries_of(tree: Any) -> list[Quantity]:
     """The entries of every leaf, with complex ones in two parts."""
     found = []
     for path, x in jax.tree.leaves_with_path(tree):
-        if np.iscomplexobj(x):
+        if x.dtype.kind == "c":
             found += [Quantity(path, x.real, part="re"), Quantity(path, x.imag, part="im")]
         else:
             found.append(Quantity(path, x))
@@ -89,20 +91,26 @@ def mean(space: Space, draws: Point) -> Point:
     If a point has several arrays, it is the draw whose `features` are nearest to their average.
     """
     if space.ambiguity is None:
-        nearest = jax.jit(space.project)(jax.tree.map(average, draws))
+        nearest = _project(space, jax.tree.map(average, draws))
         return jax.tree.map(np.asarray, nearest)
     features = _features(space, draws)
     best = np.argmin(np.sum((features - average(features)) ** 2, axis=-1), axis=0)
     return jax.tree.map(lambda x: x[best, *np.indices(best.shape)], draws)
 
 
-def _features(space: Space, draws: Point) -> np.ndarray:
+@functools.partial(jax.jit, static_argnums=0)
+def _project(space: Space, x: Point) -> Point:
+    return space.project(x)
+
+
+def _features(space: Space, draws: Point) -> Any:
     def features(x: Point) -> Any:
         return space.features(space.lift(x))
 
     for _ in space.batch_shape(draws):
         features = jax.vmap(features)
-    return np.asarray(jax.jit(features)(draws))
+    values = jax.jit(features)(draws)
+    return values if is_traced(values) else np.asarray(values)
 
 
 # Products
@@ -215,16 +223,16 @@ def _(space: Grassmann, draws: np.ndarray) -> np.ndarray:
 
 def _projector_entries(X: np.ndarray) -> list[Quantity]:
     """The lower triangle of X Xᴴ, or just its first two diagonals if it is large."""
-    n = X.shape[-2]
+    n, xp = X.shape[-2], X.__array_namespace__()
     offsets = range(n if n <= _WHOLE_PROJECTOR else 2)
     i = np.concatenate([np.arange(offset, n) for offset in offsets])
     j = np.concatenate([np.arange(n - offset) for offset in offsets])
     diagonals = [
-        np.einsum("...k,...k->...", X[..., offset:, :], X[..., : n - offset, :].conj())
+        xp.einsum("...k,...k->...", X[..., offset:, :], X[..., : n - offset, :].conj())
         for offset in offsets
     ]
-    P = np.concatenate(diagonals, axis=-1)
-    if not np.iscomplexobj(P):
+    P = xp.concatenate(diagonals, axis=-1)
+    if P.dtype.kind != "c":
         return [Quantity((), P, "projector", entries=(i, j))]
     return [
         Quantity((), P.real, "projector", "re", (i, j)),
@@ -249,7 +257,7 @@ def _subspace_iteration(X: np.ndarray) -> np.ndarray:
     k = X.shape[-1]
     # Spare columns, from draws all along the run, keep it from settling on a minor mode.
     spread = np.linspace(0, len(X) - 1, 2 + 8 // k).astype(int)
-    image, before = np.concatenate(X[spread], axis=-1), 0.0
+    image, before = np.concatenate(X[spread], axis=-1), np.zeros(())
     for _ in range(_MOST_PASSES):
         V = np.linalg.qr(image.astype(np.result_type(X, np.float64)))[0]
         rounded = V.astype(X.dtype)

@@ -29,6 +29,7 @@ from homjax.spaces.parts.algebra import Split
 from homjax.spaces.parts.anchored import Anchor
 from homjax.spaces.power import Power
 from homjax.spaces.product import Product, as_space
+from homjax.spaces.quotient import Quotient
 from homjax.spaces.rigid import SE
 from homjax.spaces.spd import SPD
 from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
@@ -131,6 +132,11 @@ def _encode_space(space: Any, child: Any) -> dict[str, Any]:
     kind = type(space)
     if kind is Product:
         return {"type": "product", "factors": child("of", space.tree.unflatten(space.factors))}
+    if kind is Quotient:
+        parts = {
+            key: child(key, getattr(space, key)) for key in ("space", "elements", "fingerprint")
+        }
+        return {"type": "quotient", "fields": parts}
     if kind is Homogeneous:
         parts = {key: child(key, getattr(space, key)) for key in ("p", "k", "base_point", "expm")}
         return {"type": "homogeneous", "repr": repr(space), "fields": parts}
@@ -222,6 +228,8 @@ def decode(node: Any, arrays: Arrays, missing: list[Missing]) -> Any:
             return as_space(child(node["factors"]))
         case "space":
             return _SPACES[node["name"]](*map(child, node["items"]), **node["options"])
+        case "quotient":
+            return Quotient.from_file(**fields)
         case "homogeneous":
             return _homogeneous(node["repr"], **fields)
         case "user_space":
