@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homjax.diagnostics.variables import names_of, pooled
+from homjax.arguments import is_traced
+from homjax.diagnostics.variables import library, names_of, pooled
 from homjax.spaces import statistics
 from homjax.spaces.base import Space
 
@@ -42,24 +43,32 @@ def columns_of(space: Space | None, draws: Any, num_chains: int, root: str = "x"
     ]
 
 
-def blocks(x: np.ndarray) -> Iterator[np.ndarray]:
-    """A few columns at a time, as floats."""
-    width = max(math.ceil(_BLOCK / (x.shape[0] * x.shape[1])), 16)
+def blocks(x: np.ndarray, least: int = 16) -> Iterator[np.ndarray]:
+    """A few columns at a time, as floats. XLA needs no temporaries, so it gets them all."""
+    width = max(math.ceil(_BLOCK / (x.shape[0] * x.shape[1])), least)
+    width = x.shape[-1] if is_traced(x) else width
     for start in range(0, x.shape[-1], width):
         block = x[..., start : start + width]
-        yield block if block.dtype in (np.float32, np.float64) else block.astype(np.float64)
+        yield block if block.dtype in (np.float32, np.float64) else block.astype(float)
+
+
+def is_constant(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Whether values between these bounds vary by rounding alone."""
+    rounding = _ROUNDING * np.finfo(low.dtype).eps if low.dtype in (np.float32, np.float64) else 0
+    low, high = low.astype(float), high.astype(float)
+    return high - low <= rounding * library(low).maximum(abs(low), abs(high))
 
 
 def as_rows(x: np.ndarray) -> np.ndarray:
     """Columns as (row, chain, draw) in float64. What varies by rounding alone becomes constant."""
-    rounding = _ROUNDING * np.finfo(x.dtype).eps if x.dtype in (np.float32, np.float64) else 0
-    x = np.ascontiguousarray(np.moveaxis(x, -1, 0), np.float64)
-    constant = np.ptp(x, axis=(1, 2)) < rounding * np.max(np.abs(x), axis=(1, 2))
-    return np.where(constant[:, None, None], x[:, :1, :1], x)
+    x = np.ascontiguousarray(np.moveaxis(x, -1, 0))
+    constant = is_constant(x.min(axis=(1, 2)), x.max(axis=(1, 2))) & np.isfinite(x).all(axis=(1, 2))
+    return np.where(constant[:, None, None], x[:, :1, :1], x).astype(np.float64)
 
 
 def from_circular_mean(angles: np.ndarray, sample: np.ndarray, axis: tuple) -> np.ndarray:
     """Angles in [−π, π], measured from the circular mean of `sample` over `axis`."""
-    sin, cos = (np.mean(f(sample), axis=axis, keepdims=True) for f in (np.sin, np.cos))
-    angles = angles - np.arctan2(sin, cos)
-    return angles - 2 * math.pi * np.round(angles / (2 * math.pi))
+    xp = library(angles)
+    sin, cos = (xp.mean(f(sample), axis=axis, keepdims=True) for f in (xp.sin, xp.cos))
+    angles = angles - xp.arctan2(sin, cos)
+    return angles - 2 * math.pi * xp.round(angles / (2 * math.pi))

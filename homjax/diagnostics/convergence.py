@@ -9,9 +9,14 @@ import functools
 import math
 import statistics
 from collections.abc import Callable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+
+from homjax.diagnostics.variables import library
 
 LEAST_DRAWS = 4
 
@@ -59,10 +64,27 @@ def mcse(x: np.ndarray) -> np.ndarray:
     return np.std(x, axis=(-2, -1), ddof=1) / np.sqrt(_ess(_split(x)))
 
 
+def traced_figures(x: Any) -> tuple[Any, Any, Any]:
+    """`r_hat`, `ess_bulk` and `ess_tail` of draws (chain, draw) in JAX, as one small program."""
+    x = _split(x)
+    size, ordered = x.size, jnp.sort(x.ravel(), stable=False)
+    folded = jnp.abs(x - (ordered[size // 2 - 1] + ordered[size // 2]) / 2)
+    tables = jnp.stack([ordered, jnp.sort(folded.ravel(), stable=False)])
+    # The two ends of each run of ties, in one search.
+    rows = jnp.stack([x, folded])
+    above = jnp.where(rows == 0, jnp.finfo(x.dtype).tiny, jnp.nextafter(rows, np.inf))
+    ends = jax.vmap(jnp.searchsorted)(tables, jnp.stack([rows, above], axis=1))
+    levels = (ends.sum(axis=1).astype(float) + 1 / 4) / (size + 1 / 4) - 1
+    scores = math.sqrt(2) * jax.lax.erf_inv(levels)
+    tails = [(x <= ordered[int(p * (size - 1))]).astype(float) for p in (0.05, 0.95)]
+    bulk, *tail = _ess(jnp.stack([scores[0], *tails]))
+    return jnp.fmax(*_variance_ratio(scores)), bulk, jnp.minimum(*tail)
+
+
 def _split(x: np.ndarray) -> np.ndarray:
     """Each chain as two, so that a trend shows as disagreement."""
     half = x.shape[-1] // 2
-    return np.concatenate([x[..., :half], x[..., -half:]], axis=-2)
+    return library(x).concatenate([x[..., :half], x[..., -half:]], axis=-2)
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:
@@ -92,32 +114,33 @@ def _score_table(size: int) -> np.ndarray:
 def _variances(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance within chains, and the estimate of the target's that also counts between."""
     n = x.shape[-1]
-    within = np.mean(np.var(x, axis=-1, ddof=1), axis=-1)
-    return within, within * (n - 1) / n + np.var(np.mean(x, axis=-1), axis=-1, ddof=1)
+    within = x.var(axis=-1, ddof=1).mean(axis=-1)
+    return within, within * (n - 1) / n + x.mean(axis=-1).var(axis=-1, ddof=1)
 
 
-def _variance_ratio(x: np.ndarray) -> np.ndarray:
+def _variance_ratio(x: Any) -> np.ndarray:
     within, total = _variances(x)
-    return np.sqrt(total / within)
+    return (total / within) ** 0.5
 
 
-def _ess(x: np.ndarray) -> np.ndarray:
+def _ess(x: Any) -> np.ndarray:
     """By Geyer's initial monotone sequence: sums of pairs of autocorrelations, while positive."""
-    n, size = x.shape[-1], x.shape[-2] * x.shape[-1]
+    xp, n, size = library(x), x.shape[-1], x.shape[-2] * x.shape[-1]
     padded = 1 << (2 * n - 1).bit_length()
-    spectrum = np.fft.rfft(x - np.mean(x, axis=-1, keepdims=True), padded)
-    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=-2)
-    autocovariance = np.fft.irfft(power, padded) / n
+    spectrum = xp.fft.rfft(x - x.mean(axis=-1, keepdims=True), padded)
+    power = xp.mean(spectrum.real**2 + spectrum.imag**2, axis=-2)
+    autocovariance = xp.fft.irfft(power, padded) / n
     within, total = _variances(x)
     num_pairs = max((n - 1) // 2, 1)
     rho = 1 - (within[..., None] - autocovariance[..., : 2 * num_pairs]) / total[..., None]
-    rho[..., 0] = 1
+    rho = xp.where(np.arange(2 * num_pairs) == 0, 1, rho)
 
     pairs = rho[..., ::2] + rho[..., 1::2]
-    counted = np.logical_and.accumulate(pairs > 0, axis=-1) & (np.arange(num_pairs) < num_pairs - 1)
-    time = 2 * np.sum(np.minimum.accumulate(pairs, axis=-1), axis=-1, where=counted) - 1
+    monotone = xp.minimum.accumulate(pairs, axis=-1)
+    counted = (monotone > 0) & (np.arange(num_pairs) < num_pairs - 1)
+    time = 2 * xp.sum(monotone, axis=-1, where=counted) - 1
     # The next even lag steadies the estimate for antithetic chains.
-    stop = np.sum(counted, axis=-1, keepdims=True)
-    even, pair = np.take_along_axis(rho, 2 * stop, -1), np.take_along_axis(pairs, stop, -1)
-    time += np.where((even > 0) | (pair >= 0), even, 0)[..., 0]
-    return np.where(total > 0, size / np.maximum(time, 1 / math.log10(size)), size)
+    stop = xp.sum(counted, axis=-1, keepdims=True)
+    even, pair = xp.take_along_axis(rho, 2 * stop, -1), xp.take_along_axis(pairs, stop, -1)
+    time += xp.where((even > 0) | (pair >= 0), even, 0)[..., 0]
+    return xp.where(total > 0, size / xp.maximum(time, 1 / math.log10(size)), size)

@@ -2,6 +2,7 @@
 
 import enum
 
+from homjax.diagnostics.wording import words
 from homjax.spaces.base import Space
 
 
@@ -17,20 +18,22 @@ class Failure(enum.IntEnum):
 
 def explain(failure: int, space: Space, given: bool | None = None) -> str:
     """A failure in words. `given` says whether the user chose the starts, if that is known."""
-    where = {True: "`init`", False: "every random start", None: "the start"}[given]
+    density, init = words().density, words().init
+    where = {True: init, False: "every random start", None: "the start"}
+    subject = density if density.isidentifier() else density.capitalize()
     return {
         Failure.OFF_THE_SPACE: f"init is not on {space!r}. Pass space.project(init).",
         Failure.NO_DENSITY: (
-            f"logdensity is NaN or infinite at {where}. Check it on one point outside `sample`, "
-            "and pass a point where it is finite as `init`."
+            f"{subject} is NaN or infinite at {where[given]}. Evaluate it at one point to check it "
+            f"and its data, and pass a point where it is finite as {init}."
         ),
         Failure.NO_GRADIENT: (
-            f"The gradient of logdensity is NaN or infinite at {where}. The usual causes are "
+            f"The gradient of {density} is NaN or infinite at {where[given]}. The usual causes are "
             "arccos at ±1, sqrt or norm at 0, and a NaN in the unused branch of jnp.where. Guard "
-            "the argument of that function, or start elsewhere with `init`."
+            f"the argument of that function, or start elsewhere with {init}."
         ),
         Failure.AMBIGUOUS: (
-            f"logdensity depends on {space.ambiguity}, so it is not a function on {space!r}. "
+            f"{subject} depends on {space.ambiguity}, so it is not a function on {space!r}. "
             "Write it in terms of the projector x xᴴ, or sample on Sphere or Stiefel instead."
         ),
     }[Failure(failure)]

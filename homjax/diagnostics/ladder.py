@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from homjax.diagnostics.problem import Kind, Problem
-from homjax.spaces.base import Space
+from homjax.diagnostics.wording import words
 
 _LEAST_TRIPS = 40
 _DRAWS_A_TRIP = 100  # A run too short for that many may have one trip in this many draws.
@@ -20,10 +20,15 @@ def more_temperatures(health: dict) -> str:
     return f"use more temperatures, as in tempering={2 * count}"
 
 
-def ladder_problems(space: Space, health: dict, num_draws: int) -> Iterator[Problem]:
+def more_sweeps(health: dict) -> str:
+    """The cure for a tempered run that seldom changes mode."""
+    return f"Raise {words().longer}. Or {more_temperatures(health)}."
+
+
+def ladder_problems(unbounded: bool, health: dict, num_draws: int) -> Iterator[Problem]:
     """`num_draws` counts those of all chains."""
     reference = "pass a `reference=` that is close to the density and at least as wide"
-    or_reference = "" if space.compact else f" For factors that are not compact, {reference}."
+    or_reference = f" For factors that are not compact, {reference}." if unbounded else ""
     rates = health.get("swap_rates", np.ones(1))
     if np.any(rates < _LEAST_SWAP_RATE):
         worst = int(np.nanargmin(rates))
@@ -45,16 +50,14 @@ def ladder_problems(space: Space, health: dict, num_draws: int) -> Iterator[Prob
         yield Problem(
             Kind.ROUND_TRIPS,
             f"Tempering made only {trips.sum()} round trips between the hottest and the coldest "
-            "temperature, too few to find and weigh the modes. Raise num_samples or `thin`, or "
-            f"{more_temperatures(health)}.{or_reference}",
+            f"temperature, too few to weigh the modes. {more_sweeps(health)}{or_reference}",
         )
     elif stuck := _stuck_replicas(trips):
         yield Problem(
             Kind.STUCK_REPLICA,
             f"{stuck} of {trips.size} replicas made no round trip while the others made about "
             f"{np.mean(trips[trips > 0]):.0f} each. They are probably stuck in a narrow mode, "
-            f"whose share is then wrong. Raise num_samples or `thin` severalfold, or "
-            f"{more_temperatures(health)}.{or_reference}",
+            f"whose share is then wrong. {more_sweeps(health)}{or_reference}",
         )
 
 

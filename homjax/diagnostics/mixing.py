@@ -2,21 +2,26 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from homjax.diagnostics import convergence
-from homjax.diagnostics.columns import Columns, as_rows, from_circular_mean
+from homjax.diagnostics.columns import Columns, as_rows, blocks, from_circular_mean
+from homjax.diagnostics.variables import library
 
-LEAST_DRAWS = 20  # a chain, below which mixing is not judged
+MANY_CHAINS = 64  # So many are judged against each other, however short they are.
+MOST_SUSPECTS = 16
 
+_LEAST_DRAWS = 20  # a chain, if they are few
 _LEAST_ESS = 300
 _SHORT_RUN_TIME = 8  # A run too short for that ESS may have this autocorrelation time.
 _HEALTHY_TIME = 5
+_MANY_CHAINS_TIME = 15  # Their number makes up for slow mixing, which they also measure exactly.
 _FALSE_ALARMS = 0.01
 _SCREENED_SHARE = 0.4  # of the longest time allowed; the screen runs low, and is noisy
-_ROUNDS = 0, 2, 4, 8, 16  # Suspects are diagnosed in batches with these ends, until one fails.
+_ROUNDS = 0, 2, 4, 8, MOST_SUSPECTS  # Suspects are diagnosed in these batches, until one fails.
+_MOST_VALUES = 4_000_000  # of one variable whose R-hat is computed, as in the summary
 
 
 class Limits(NamedTuple):
@@ -26,23 +31,40 @@ class Limits(NamedTuple):
     ess_bulk: float
     ess_tail: float
 
-    def excess(self, r_hat: np.ndarray, bulk: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    def excess(self, r_hat: Any, bulk: Any, tail: Any) -> np.ndarray:
         """How bad the worst of the three is, on a scale where 1 is the limit. NaN counts as 0."""
-        ratios = [(r_hat - 1) / (self.r_hat - 1), self.ess_bulk / bulk, self.ess_tail / tail]
-        return np.nan_to_num(np.fmax.reduce(ratios))
+        xp = library(r_hat)
+        ess = xp.fmax(self.ess_bulk / bulk, self.ess_tail / tail)
+        return xp.nan_to_num(xp.fmax((r_hat - 1) / (self.r_hat - 1), ess))
+
+    def suspect_time(self, chains: int, draws: int) -> float:
+        """The time from the screen above which a quantity may be past these limits."""
+        disagreement = (1 - self.r_hat**-2) * draws / 2
+        return _SCREENED_SHARE * min(chains * draws / self.ess_bulk, disagreement)
+
+
+def least_draws(chains: int) -> int:
+    """With fewer draws a chain than this, R-hat and ESS are not judged."""
+    return convergence.LEAST_DRAWS if chains >= MANY_CHAINS else _LEAST_DRAWS
 
 
 def limits_for(chains: int, draws: int, num_quantities: int) -> Limits:
     """Limits that the worst of so many healthy quantities seldom passes by chance."""
-    if draws < LEAST_DRAWS:
+    if draws < least_draws(chains):
         return Limits(math.inf, 0, 0)
-    # (R-hat² − 1) × draws / 2 is about time × χ²/freedom, whose tail Laurent and Massart bound.
-    surprise = math.log(num_quantities / _FALSE_ALARMS)
+    # R-hat² − 1 is about its mean × χ²/freedom, whose tail Laurent and Massart bound.
+    surprise, half = math.log(num_quantities / _FALSE_ALARMS), draws // 2
     x = surprise / (2 * chains - 1)
-    chance = _HEALTHY_TIME * (1 + 2 * math.sqrt(x) + 2 * x) / (draws // 2)
+    mean, time = _HEALTHY_TIME / half, _SHORT_RUN_TIME
+    if chains >= MANY_CHAINS:
+        # These may be shorter than the time. This is the variance of an autoregression's mean.
+        time, rho = _MANY_CHAINS_TIME, 1 - 2 / (_MANY_CHAINS_TIME + 1)
+        between = (time - 2 * rho * (1 - rho**half) / (half * (1 - rho) ** 2)) / half
+        mean = (between - 1 / half) / (1 - between)
+    chance = mean * (1 + 2 * math.sqrt(x) + 2 * x)
     # The fewer the draws, the noisier is an estimate of their ESS.
     size = chains * draws
-    ess = min(_LEAST_ESS, size / (_SHORT_RUN_TIME * (1 + 45 * surprise / size)))
+    ess = min(_LEAST_ESS, size / (time * (1 + 45 * surprise / size)))
     return Limits(max(math.sqrt(1 + chance), 1.02), ess, ess * 2 / 3)
 
 
@@ -58,11 +80,14 @@ class Row(NamedTuple):
 
 def diagnose(columns: Columns, chosen: np.ndarray) -> list[Row]:
     """The `Row` of each chosen column."""
-    x = as_rows(columns.values[..., chosen])
-    if columns.quantity.circular:
-        x = from_circular_mean(x, x, (1, 2))
+    x = _as_rows(columns.values[..., chosen], columns.quantity.circular)
     found = convergence.r_hat(x), convergence.ess_bulk(x), convergence.ess_tail(x)
     return [Row(*row) for row in zip(map(columns.label, chosen), x, *found, strict=True)]
+
+
+def _as_rows(values: np.ndarray, circular: bool) -> np.ndarray:
+    x = as_rows(values)
+    return from_circular_mean(x, x, (1, 2)) if circular else x
 
 
 def unmixed(variables: list[Columns], times: list[np.ndarray], limits: Limits) -> list[Row]:
@@ -72,10 +97,7 @@ def unmixed(variables: list[Columns], times: list[np.ndarray], limits: Limits) -
     chains, draws, _ = variables[0].values.shape
     owner = np.repeat(np.arange(len(times)), list(map(len, times)))
     column, time = np.concatenate([np.arange(len(t)) for t in times]), np.concatenate(times)
-    gate = _SCREENED_SHARE * min(
-        chains * draws / limits.ess_bulk, (limits.r_hat**2 - 1) * draws / 2
-    )
-    suspects = np.flatnonzero((time > gate) & (time < np.inf))
+    suspects = np.flatnonzero((time > limits.suspect_time(chains, draws)) & (time < np.inf))
     suspects = suspects[np.argsort(-time[suspects])]
     for start, stop in itertools.pairwise(_ROUNDS):
         some = suspects[start:stop]
@@ -87,6 +109,18 @@ def unmixed(variables: list[Columns], times: list[np.ndarray], limits: Limits) -
         if failing := [row for row in rows if limits.excess(*map(np.asarray, row[2:])) > 1]:
             return failing
     return []
+
+
+def highest_r_hat(variables: list[Columns], times: list[np.ndarray]) -> list[Row]:
+    """The row that has it. The screen cannot tell, as its times level off once chains are apart."""
+    found = []
+    for columns, time in zip(variables, times, strict=True):
+        most = max(_MOST_VALUES // columns.values[..., 0].size, MOST_SUSPECTS)
+        chosen = np.argsort(-time, kind="stable")[:most]
+        rows = (_as_rows(x, columns.quantity.circular) for x in blocks(columns.values[..., chosen]))
+        r_hats = np.nan_to_num(np.concatenate(list(map(convergence.r_hat, rows))))
+        found.append((r_hats.max(), columns, chosen[[r_hats.argmax()]]))
+    return diagnose(*max(found, key=lambda item: item[0])[1:])
 
 
 def evidence(rows: list[Row], limits: Limits) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from homjax.diagnostics.columns import Columns, columns_of
 from homjax.diagnostics.problem import Kind, Problem, and_others
+from homjax.diagnostics.wording import words
 from homjax.spaces.base import Space
 from homjax.spaces.power import Power
 from homjax.spaces.product import Product
@@ -51,7 +52,7 @@ def frozen_entries(space: Space, variables: list[Columns], moved: np.ndarray) ->
         x = columns.values
         if x.dtype.kind != "f" or x.shape[1] < ENOUGH_TO_MOVE:
             continue
-        glance = x[:, :: x.shape[1] // _GLANCE]
+        glance = x[:, np.linspace(0, x.shape[1] - 1, _GLANCE).astype(int)]
         rounding = _ROUNDING * np.finfo(x.dtype).eps * np.abs(glance[:, 0])
         suspects = np.flatnonzero(np.any((np.ptp(glance, axis=1) <= rounding)[moved], axis=0))
         if not suspects.size:
@@ -120,8 +121,8 @@ def _described(found: list[tuple]) -> Iterator[Problem]:
             Kind.FROZEN,
             f"The draws of {and_others(label(column), len(stopped))} never move in {count} of the "
             "chains, so they are not from the density. Warm-up was probably misled by a start far "
-            "from the mass, or by a gradient that is huge there: pass a plausible point as `init`. "
-            f"If that fails, {mean.dtype} may be too coarse. {finer(mean.dtype)}",
+            "from the mass, or by a gradient that is huge there: pass a plausible point as "
+            f"{words().init}. If that fails, {mean.dtype} may be too coarse. {finer(mean.dtype)}",
         )
 
 
@@ -130,7 +131,7 @@ def too_coarse_at(value: Any) -> str:
     return (
         f"Near {value:.7g}, {value.dtype} numbers are {np.spacing(abs(value)):.2g} apart, which is "
         f"too coarse if the density is about as narrow. {finer(value.dtype)} If it should be "
-        "wider, pass a plausible point as `init`."
+        f"wider, pass a plausible point as {words().init}."
     )
 
 

@@ -5,14 +5,18 @@ ranks, these ignore the size of an outlier. The variance of their means over bat
 autocorrelation time: over short batches for slow mixing, and over half chains for disagreement.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from homjax.arguments import is_traced
 from homjax.diagnostics.columns import Columns, blocks, from_circular_mean
+from homjax.diagnostics.variables import library
 
 _BATCHES = 8  # in each half of a chain
 _NARROW = 32  # columns
+_WIDE = 256  # columns a pass. With fewer, a long run wastes most of each read from memory.
 _SUBSAMPLE = 128  # draws that place the quantiles
 _RANKS = np.round(np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1]) * (_SUBSAMPLE - 1)).astype(int)
 _TAIL_WEIGHT = 0.6  # A sign has about this share of the autocorrelation of the rank that it cuts.
@@ -32,47 +36,63 @@ class Screen(NamedTuple):
 
 def screen(variables: list[Columns]) -> list[Screen]:
     """It takes a few passes of comparisons over the draws."""
-    # Narrow variables are screened together, as the cost of a call would outweigh that of a pass.
+    return [Screen(*found) for found in by_column(_measures, variables)]
+
+
+def by_column(measure: Callable[[Any, Any], Any], variables: list[Columns]) -> list[np.ndarray]:
+    """For each variable, an array (measure, column).
+
+    `measure` takes floats (chain, draw, column) with angles centred, and their rough quantiles at
+    0, 5, 25, 50, 75, 95 and 100%.
+    """
+    # Narrow variables are measured together, as the cost of a call would outweigh that of a pass.
     groups: dict[tuple, list[int]] = {}
     for i, (_, quantity, x) in enumerate(variables):
-        groups.setdefault((quantity.circular, x.dtype, x.shape[-1] > _NARROW and i + 1), []).append(
-            i
-        )
+        alone = i if x.shape[-1] > _NARROW else None
+        groups.setdefault((quantity.circular, x.dtype, alone), []).append(i)
     found: dict[int, np.ndarray] = {}
     for (circular, *_), members in groups.items():
         parts = [variables[i].values for i in members]
-        x = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        xp = library(parts[0])
+        x = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
         with np.errstate(all="ignore"):
-            measures = np.concatenate([_measures(block, circular) for block in blocks(x)], axis=1)
+            measures = [measure(*_with_quantiles(block, circular)) for block in blocks(x, _WIDE)]
         ends = np.cumsum([part.shape[-1] for part in parts])
-        found |= dict(zip(members, np.split(measures, ends[:-1], axis=1), strict=True))
-    return [Screen(*found[i]) for i in range(len(variables))]
+        split = xp.split(xp.concatenate(measures, axis=1), ends[:-1], axis=1)
+        found |= dict(zip(members, split, strict=True))
+    return [found[i] for i in range(len(variables))]
 
 
-def _measures(x: np.ndarray, circular: bool) -> np.ndarray:
-    chains, draws, width = x.shape
-    finite = np.isfinite(x)
-    worst = np.zeros(width) if finite.all() else np.where(finite.all(axis=(0, 1)), 0, np.inf)
-    if draws < 2:
-        return np.stack([worst, np.zeros(width)])
-    spread = np.linspace(0, chains * draws - 1, _SUBSAMPLE).astype(int)
-    picked = spread // draws, spread % draws
+def _with_quantiles(x: np.ndarray, circular: bool) -> tuple[np.ndarray, np.ndarray]:
+    chains, draws, _ = x.shape
+    picked = np.divmod(np.linspace(0, chains * draws - 1, _SUBSAMPLE).astype(int), draws)
     if circular:
         x = from_circular_mean(x, x[picked][None], (0, 1))
-    ordered = np.sort(np.ascontiguousarray(x[picked].T))
-    least, low, first, middle, third, high, most = ordered.T[_RANKS]
-    reach = np.where(third > first, np.minimum(most - middle, middle - least) / (third - first), 0)
+    return x, library(x).sort(x[picked].T.copy()).T[_RANKS]
+
+
+def _measures(x: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    xp, (_, draws, width) = library(x), x.shape
+    finite = xp.isfinite(x)
+    worst = xp.zeros(width)
+    if is_traced(x) or not finite.all():
+        worst = xp.where(finite.all(axis=(0, 1)), 0, np.inf)
+    if draws < 2:
+        return xp.stack([worst, xp.zeros(width)])
+    least, low, first, middle, third, high, most = quantiles
+    reach = xp.where(third > first, xp.minimum(most - middle, middle - least) / (third - first), 0)
 
     batches = min(_BATCHES, max(draws // 16, 1))
     length = draws // (2 * batches)
     below, above, upper = (_batch_means(side, batches) for side in (x < low, x > high, x > middle))
-    shares = np.stack([upper, below, above, below + above])
+    shares = xp.stack([upper, below, above, below + above])
 
-    p = np.mean(shares, axis=(1, 2))
-    short = np.var(shares, axis=(1, 2), ddof=1) * length
-    long = np.var(np.mean(shares, axis=2), axis=1, ddof=1) * length * batches
-    times = np.maximum(short, long) / np.maximum(p * (1 - p), 1e-30)
-    return np.stack([np.max([worst, times[0], *(_TAIL_WEIGHT * times[1:])], axis=0), reach])
+    p = xp.mean(shares, axis=(1, 2))
+    short = xp.var(shares, axis=(1, 2), ddof=1) * length
+    long = xp.var(xp.mean(shares, axis=2), axis=1, ddof=1) * length * batches
+    times = xp.maximum(short, long) / xp.maximum(p * (1 - p), 1e-30)
+    longest = xp.maximum(times[0], _TAIL_WEIGHT * times[1:].max(axis=0))
+    return xp.stack([xp.maximum(worst, longest), reach])
 
 
 def _batch_means(flags: np.ndarray, batches: int) -> np.ndarray:
@@ -80,5 +100,5 @@ def _batch_means(flags: np.ndarray, batches: int) -> np.ndarray:
     chains, draws, width = flags.shape
     length = draws // (2 * batches)
     flags = flags[:, draws - 2 * batches * length :].reshape(chains, 2 * batches, length, width)
-    counts = np.add.reduce(flags.view(np.uint8), axis=2, dtype=np.min_scalar_type(length))
-    return counts.reshape(2 * chains, batches, width) / length
+    counts = flags.view(np.uint8).sum(axis=2, dtype=np.min_scalar_type(length))
+    return counts.reshape(2 * chains, batches, width).astype(float) / length

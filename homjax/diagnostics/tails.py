@@ -14,7 +14,7 @@ from homjax.diagnostics.problem import Kind, Problem
 
 CURE = (
     "Sample a transform that has light tails, such as u with x = sinh(u), and add the log of its "
-    "Jacobian to logdensity."
+    "Jacobian to the log density."
 )
 
 _LEAST_DRAWS = 1000  # in all, to place the outer hundredth

@@ -4,25 +4,45 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from homjax.arguments import is_traced
 
 
-def on_host(draws: Any, stats: dict, method: str) -> tuple[Any, dict[str, np.ndarray]]:
-    """The draws and statistics of one run in NumPy, or an error that names `method`."""
+def on_host(
+    draws: Any, stats: dict, method: str, batches: bool = False
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """The draws and statistics in NumPy, or an error that names `method`.
+
+    They must be of one run, unless the method takes `batches`.
+    """
     if is_traced(draws, stats):
         raise TypeError(
             f"{method} needs the values of the draws, which are being traced. Return the result "
-            f"from jit or vmap, and use {method} outside."
+            f"from jit or vmap, and use {method} outside. Inside, read result.converged."
         )
-    shape = max(map(np.shape, stats.values()), key=len, default=(1, 1))
-    if len(shape) != 2:
+    if not batches and (shape := batch_shape(stats)):
         raise ValueError(
-            f"{method} needs one run, with axes (chain, draw), but this result has axes {shape}. "
-            "If it comes from vmap, pick a run with jax.tree.map(lambda leaf: leaf[0], result)."
+            f"{method} needs one run, but this result is a batch of shape {shape} from vmap. Pick "
+            f"a run with jax.tree.map(lambda leaf: leaf[{', '.join('0' * len(shape))}], result)."
         )
     return jax.tree.map(np.asarray, (draws, stats))
+
+
+def batch_shape(stats: dict) -> tuple[int, ...]:
+    """The axes that `vmap` has put before (chain, draw)."""
+    return max(map(np.shape, stats.values()), key=len, default=())[:-2]
+
+
+def pick(tree: Any, index: tuple[int, ...]) -> Any:
+    """One problem of a batch."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def library(x: Any) -> Any:
+    """`jax.numpy` for a traced array. For any other it is NumPy, which compiles nothing."""
+    return jnp if isinstance(x, jax.core.Tracer) else np
 
 
 def pooled(draws: Any) -> Any:

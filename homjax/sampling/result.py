@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,10 +14,13 @@ from homjax.adaptation.start import ChainState, Replicas
 from homjax.adaptation.state import Hessian
 from homjax.diagnostics.health import check
 from homjax.diagnostics.inference_data import to_arviz
+from homjax.diagnostics.mapping import as_points_of, map_draws, simulate_draws
 from homjax.diagnostics.summary import Summary, summarise
+from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
 from homjax.linalg.sparse.factor import Factor, Panel
 from homjax.spaces.base import Space
+from homjax.spaces.product import as_space
 from homjax.storage.names import register
 from homjax.storage.results import FIELDS, read_result, write_result
 
@@ -47,7 +50,7 @@ class Result:
         num_gradients: Gradients that each chain spent on `"warmup"` and on `"sampling"`.
         state: Pass it as `init` to carry on from the last draws, with the same tuning.
         space: The space, with a pytree of spaces made into one.
-        kept: Whether `draws` holds values of `keep` in place of points.
+        kept: Whether `draws` holds values of `keep` or `map` in place of points.
     """
 
     draws: Any
@@ -64,8 +67,19 @@ class Result:
         return (self._health["failure"] == 0) & self._health["moved"].all(axis=-1)
 
     @property
+    def converged(self) -> Array:
+        """True if the run is `ok`, and `warnings` finds no fault with its mixing or divergences.
+
+        It can be read under `jit`, and has one entry for each problem under `vmap`.
+        """
+        return converged(self.space, self.draws, self.stats, self._health, self.kept)
+
+    @property
     def warnings(self) -> list[str]:
-        """What casts doubt on the draws, in words, each with its cure."""
+        """What casts doubt on the draws, in words, each with its cure.
+
+        A batch from `vmap` has one for each kind of doubt, which names the problems by index.
+        """
         problems = check(self.space, self.draws, self.stats, self._health, self.kept)
         return [problem.text for problem in problems]
 
@@ -82,9 +96,62 @@ class Result:
         run = self.space, self.draws, self.stats, self._health, self.kept
         return summarise(*run, function, max_rows)
 
-    def to_arviz(self) -> Any:
-        """The draws and statistics as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1 on."""
-        return to_arviz(None if self.kept else self.space, self.draws, self.stats)
+    def map(self, f: Callable[[Any], Any], space: Any = None) -> "Result":
+        """A result whose draws are the values of `f`, as if the run had had `keep=f`.
+
+        Its warnings judge the mixing of those values alone.
+
+        Args:
+            f: A function of one draw, which returns an array or a pytree of them.
+            space: A space, or a pytree of spaces, if the values are points of it. Summaries and
+                plots then treat them as such.
+        """
+        axes = self.stats["lp"].ndim
+        values = map_draws(f, self.draws, axes, "f")
+        if space is None:
+            return dataclasses.replace(self, draws=values, kept=True)
+        space = as_space(space)
+        health: dict[str, Any] = self._health | {
+            "mapped": np.ones(self.stats["lp"].shape[:-2], bool)
+        }
+        points = as_points_of(space, values, axes)
+        return dataclasses.replace(self, draws=points, _health=health, space=space, kept=False)
+
+    def predict(self, key: Array, simulate: Callable[[Array, Any], Any]) -> Any:
+        """`simulate(key, draw)` at each draw with a key of its own, on axes (chain, draw)."""
+        return simulate_draws(key, simulate, self.draws, self.stats["lp"].ndim)
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: Callable[[Any], Any] | None = None,
+        posterior_predictive: Any = None,
+        observed_data: Any = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """The draws and statistics as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1 on.
+
+        Each of the first three arguments has an array or a dict of them. A lone array takes the
+        name that the others use, or else `y`.
+
+        Args:
+            log_likelihood: A function of one draw that gives each observation's term.
+            posterior_predictive: What `predict` returned.
+            observed_data: The observations.
+            coords: For the name of a dimension, its labels.
+            dims: For the name of a variable, the names of its dimensions after (chain, draw).
+        """
+        return to_arviz(
+            None if self.kept else self.space,
+            self.draws,
+            self.stats,
+            log_likelihood=log_likelihood,
+            posterior_predictive=posterior_predictive,
+            observed_data=observed_data,
+            coords=coords,
+            dims=dims,
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to one file, which `homjax.load` reads."""

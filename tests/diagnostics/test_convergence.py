@@ -1,9 +1,10 @@
 import arviz as az
+import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from homjax.diagnostics.convergence import ess_bulk, ess_tail, mcse, r_hat
+from homjax.diagnostics.convergence import ess_bulk, ess_tail, mcse, r_hat, traced_figures
 
 ALL = [r_hat, ess_bulk, ess_tail, mcse]
 
@@ -32,6 +33,12 @@ def test_diagnostics_match_arviz(shape):
     ]:
         expected = [np.asarray(theirs(column)).item() for column in x]
         np.testing.assert_allclose(ours(x), expected, rtol=1e-8, err_msg=ours.__name__)
+
+
+def test_the_figures_in_jax_are_the_same():
+    x = assorted(4, 500)
+    expected = r_hat(x), ess_bulk(x), ess_tail(x)
+    np.testing.assert_allclose(list(map(jax.jit(traced_figures), x)), np.transpose(expected))
 
 
 @pytest.mark.parametrize("rho", [-0.3, 0.0, 0.8])

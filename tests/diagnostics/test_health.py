@@ -1,32 +1,23 @@
 """The health check, on arrays whose faults are known by construction."""
 
 import dataclasses
+import re
 import subprocess
 import sys
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import stats
 
 import homjax as hj
-from homjax.diagnostics.convergence import ess_bulk
-from homjax.diagnostics.health import Kind, check
+from homjax.diagnostics.convergence import ess_bulk, r_hat
+from homjax.diagnostics.health import Kind, check, unjudged
+from homjax.diagnostics.wording import EXPECTATION, NUMPYRO, worded_for
 from homjax.spaces.product import as_space
+from tests.diagnostics.runs import chains
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-def chains(rng, time, shape=(4, 1000)):
-    """Standard normal autoregressions along axis 1, with this autocorrelation time."""
-    rho, noise = (time - 1) / (time + 1), rng.normal(size=shape)
-    noise[:, 1:] *= np.sqrt(1 - rho**2)
-    return signal.lfilter([1], [1, -rho], noise, axis=1)
 
 
 def problems(draws, space=None, stats=None, kept=False, **health):
@@ -43,7 +34,6 @@ def problems(draws, space=None, stats=None, kept=False, **health):
         ((4, 100, 10), 100),
         ((4, 100, 1000), 20),
         ((4, 25, 10), 100),
-        ((64, 20, 10), 100),
         ((4, 5, 10), 5),
     ],
 )
@@ -104,10 +94,123 @@ def test_heavy_tails_warn_only_if_they_are_crossed_slowly(rng):
 
 
 def test_signs_of_a_funnel_give_its_cure(rng):
-    assert not problems(chains(rng, 1), stats={"energy": chains(rng, 3)}, retried=0.5)
+    assert not problems(chains(rng, 1), stats={"energy": chains(rng, 3)}, retried=0.05)
     assert "non-centred" in problems(chains(rng, 1), stats={"energy": chains(rng, 30)})[Kind.ENERGY]
     assert "non-centred" not in problems(chains(rng, 50))[Kind.MIXING]
-    assert "non-centred" in problems(chains(rng, 50), retried=0.2)[Kind.MIXING]
+    assert "non-centred" in problems(chains(rng, 50), retried=0.05)[Kind.MIXING]
+
+
+def test_each_chain_has_its_own_bfmi(rng):
+    energy = chains(rng, 2)
+    energy[2] = chains(rng, 28)[0]  # BFMI is 4 / (time + 1).
+    assert "chain 2" in problems(chains(rng, 1), stats={"energy": energy})[Kind.ENERGY]
+    shape = 1000, 100
+    assert not problems(chains(rng, 1, shape), stats={"energy": chains(rng, 6, shape)})
+
+
+def test_many_retries_warn_unless_the_run_is_too_short_to_tell(rng):
+    def found(retried, shape=(4, 1000)):
+        return problems(
+            chains(rng, 1, shape), stats={"diverging": np.zeros(shape)}, retried=retried
+        )
+
+    assert not found(0.07) and not found(0.2, (4, 5))
+    assert re.search("12%.*target_acceptance.*non-centred", found(0.12)[Kind.RETRIES])
+
+
+def test_a_run_that_gave_up_says_so_beside_the_precision(rng):
+    x = chains(rng, 1).astype(np.float32)
+    for moved in True, False:
+        stats = {"lp": 1e8 + x, "step_size": np.full(x.shape, 1e-6)}
+        found = problems(x, stats=stats, gave_up=True, moved=np.full(4, moved))
+        assert "1e-06" in found[Kind.GAVE_UP] and "float64" in found[Kind.PRECISION]
+
+
+@pytest.mark.parametrize("width", [9, 300])
+def test_the_r_hat_that_is_quoted_is_the_largest(rng, width):
+    offsets = rng.normal(size=(4, 1, width)) * rng.uniform(5, 20, width)
+    x = chains(rng, 1, (4, 200, width)) + offsets
+    (text,) = problems(x).values()
+    assert f"R-hat reaches {r_hat(np.moveaxis(x, -1, 0)).max():.3g} " in text
+
+
+def test_tempering_is_offered_only_to_draws_with_a_valley(rng):
+    assert "tempering" not in problems(chains(rng, 25))[Kind.MIXING]
+    hopping = 4 * np.sign(chains(rng, 40)) + chains(rng, 1)
+    assert "tempering=True" in problems(hopping)[Kind.MIXING]
+
+
+def every_warning(rng, kept):
+    x, apart = chains(rng, 1), np.array([[9], [-9], [9], [9]])
+    ladder = {"betas": np.linspace(1, 0, 8), "round_trips": np.eye(4, 8, dtype=int)}
+    found = [
+        problems(chains(rng, 50), kept=kept, stats={"diverging": x > 3, "step_size": 0 * x}),
+        problems(x + apart, kept=kept, stats={"diverging": x > 3}, outside=4000),
+        problems(x, kept=kept, unsure_search=True),
+        problems(x, kept=kept, moved=np.arange(4) > 0),
+        problems(chains(rng, 50), kept=kept, **ladder),
+        *(problems(x, failure=failure) for failure in (2, 3)),
+    ]
+    return " ".join(text for each in found for text in each.values())
+
+
+def test_each_cure_exists_for_the_user_who_sees_it(rng):
+    of_sample = "`keep`", "result.map", "`init`", "`thin`", "target_acceptance", "logdensity"
+    assert all(name in every_warning(rng, False) for name in of_sample)
+    assert not re.search("`keep`|result.map", every_warning(rng, True))
+    with worded_for(EXPECTATION):
+        assert not re.search("`keep`|result.map", every_warning(rng, False))
+    with worded_for(NUMPYRO):
+        text = every_warning(rng, False)
+    assert not any(name in text for name in of_sample)
+    of_numpyro = "summary(mcmc, function)", "init_strategy", "`thinning`", "target_accept_prob"
+    assert all(name in text for name in of_numpyro)
+
+
+def test_a_cure_that_is_in_use_is_not_offered(rng):
+    x = chains(rng, 1)
+    stats = {"diverging": x > 3, "lp": x, "acceptance_rate": np.full(x.shape, 0.99)}
+    assert "target_acceptance" not in problems(x, stats=stats)[Kind.DIVERGENCES]
+    assert "float64" not in problems(x, stats=stats, outside=4000)[Kind.OUTSIDE]
+
+
+def starts(count):
+    return {"superchains": np.arange(count) % 16}
+
+
+@pytest.mark.parametrize("shape", [(64, 1), (64, 2), (64, 20), (256, 10), (1024, 1)])
+def test_many_chains_at_equilibrium_are_quiet_though_they_are_slow(rng, shape):
+    def warns():
+        x = chains(rng, 10, (*shape, 4))
+        x = np.stack([x[..., 0], np.exp(2 * x[..., 1]), x[..., 2] > 1, np.round(x[..., 3])], -1)
+        return bool(problems(x, kept=True, **starts(shape[0])))
+
+    assert sum(warns() for _ in range(60)) <= 1
+
+
+@pytest.mark.parametrize(("shape", "size"), [((64, 1), 3), ((256, 3), 0.7), ((4096, 1), 0.25)])
+def test_many_chains_that_remember_their_starts_warn(rng, shape, size):
+    x, labels = chains(rng, 3, (*shape, 5)), starts(shape[0])
+    x[..., 3] += size * np.linspace(-1.6, 1.6, 16)[labels["superchains"], None]
+    assert re.search(r"nested R-hat, x\[3\].*num_warmup", problems(x, **labels)[Kind.MIXING])
+    assert not problems(x, superchains=np.zeros(shape[0], int))
+
+
+def test_many_chains_with_no_labels_are_judged_by_what_else_there_is(rng):
+    x = chains(rng, 3, (256, 2))
+    assert "drifting" in problems(x + np.array([0, 0.5]))[Kind.MIXING]
+    assert "drifting" in problems(x * np.array([1, 2]))[Kind.MIXING]
+    assert "tempering=True" in problems(x + 12 * (np.arange(256) < 60)[:, None])[Kind.MODES]
+    assert not problems(x + 12 * (rng.random(x.shape) < 0.3))  # These cross the gap.
+    assert "R-hat" in problems(chains(rng, 500, (256, 10)))[Kind.MIXING]
+    one, stats = x[:, 1:], {"lp": x[:, 1:]}
+    assert not problems(one, stats=stats, lp_before=x[:, 0])
+    assert "drifting" in problems(one, stats=stats, lp_before=x[:, 0] + 0.7)[Kind.MIXING]
+
+
+def test_only_a_run_that_no_check_can_judge_is_called_too_small():
+    assert unjudged(4, 19, {}) and unjudged(64, 1, {"superchains": np.zeros(64)})
+    assert not (unjudged(4, 20, {}) or unjudged(64, 2, {}) or unjudged(64, 1, starts(64)))
 
 
 def moments(x):
@@ -158,6 +261,8 @@ def test_optima_count_only_if_they_are_heavy_and_unvisited(rng):
     assert not found([0, 0], [20, 21], [0.5, 0.5])  # mass far from its optimum
     assert "2 optima" in found([20, -20], [20, -20], [0.5, 0.5])[Kind.MODES]
     assert not found([20, -20], [20, -20, 60], [0.4, 0.3, 0.3], np.abs)
+    (text,) = found([20, -20], [20, -20], [0.5, 0.5], lambda x: chains(rng, 25, x.shape)).values()
+    assert "num_samples" in text and not re.search("modes|tempering|keep", text)
 
 
 def test_an_unsure_search_warns_by_itself_and_a_rescue_only_explains(rng):

@@ -5,6 +5,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import homjax as hj
 from homjax.diagnostics.inference_data import to_arviz
@@ -62,13 +63,6 @@ def test_many_short_chains_keep_their_axes():
     assert to_arviz(None, points["axis"], stats)["posterior"]["x"].shape == (8, 3, 2)
 
 
-def test_names_that_would_clash_are_kept_apart():
-    _, stats = run()
-    x = stats["lp"]
-    posterior = to_arviz(None, {"chain": x, "a.b": x + 1, "a": {"b": x}}, stats)["posterior"]
-    assert set(posterior.data_vars) == {"chain_", "a.b", "a.b_"}
-
-
 def test_without_arviz_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ModuleNotFoundError, match="pip install"):
@@ -85,4 +79,59 @@ def test_no_name_makes_a_variable_vanish():
     for name in names:
         found = posterior.data_vars[name + "_" * (name in ("chain", "part"))]
         np.testing.assert_array_equal(found, points[name])
+    both = to_arviz(None, {"a.b": stats["lp"], "a": {"b": stats["lp"]}}, stats)["posterior"]
+    assert set(both.data_vars) == {"a.b", "a.b_"}
     assert "1, 0" in posterior["axis_projector"].coords["axis_projector_entry_"]
+
+
+def test_a_variable_may_have_the_name_of_a_statistic_or_a_slash():
+    _, stats = run()
+    x = np.stack([stats["lp"]] * 3, axis=-1)
+    points = {"energy": x, "layer/w": x + 1, "layer.w": x + 2}
+    data = to_arviz(None, points, stats, dims={"layer/w": ["layer/k"]})
+    assert data["sample_stats"]["energy"].dims == ("chain", "draw")
+    found = sorted(data["posterior"].data_vars.values(), key=lambda values: float(values.mean()))
+    np.testing.assert_array_equal(found, list(points.values()))
+    assert found[2].name == "layer.w"
+
+
+def test_leave_one_out_matches_the_conjugate_formula():
+    rng, stats = np.random.default_rng(0), run(4, 1000)[1]
+    y = rng.normal(size=20)
+    mean = y.mean() + rng.normal(size=(4, 1000)) / np.sqrt(20)
+    data = to_arviz(
+        None,
+        {"mean": mean},
+        stats,
+        log_likelihood=lambda x: norm.logpdf(y, x["mean"]),
+        posterior_predictive=mean[..., None] + rng.normal(size=(4, 1000, 20)),
+        observed_data={"height": list(y)},
+        dims={"height": ["person"]},
+        coords={"person": np.arange(100, 120)},
+    )
+    for group in "log_likelihood", "posterior_predictive", "observed_data":
+        assert data[group]["height"].coords["person"][-1] == 119
+    exact, loo = norm.logpdf(y, (y.sum() - y) / 19, np.sqrt(20 / 19)).sum(), az.loo(data)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
+        float(exact), abs=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"log_likelihood": lambda x: x.sum()}, "log_likelihood returned one number"),
+        (
+            {"posterior_predictive": np.zeros((200, 2))},
+            r"posterior_predictive has shape.*\(2, 100\)",
+        ),
+        ({"posterior_predictive": np.sin}, "posterior_predictive is a function.*predict"),
+        ({"dims": {"z": ["k"]}}, "dims names 'z'"),
+        ({"dims": {"x": ["k", "l"]}}, "x has 1 axes"),
+        ({"dims": {"x": ["k"]}, "coords": {"k": [1, 2, 3]}}, "2 entries along 'k'"),
+    ],
+)
+def test_bad_groups_are_named(options, message):
+    points, stats = run()
+    with pytest.raises(ValueError, match=message):
+        to_arviz(None, points["axis"], stats, **options)

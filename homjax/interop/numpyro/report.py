@@ -1,16 +1,26 @@
 """A NumPyro run, seen as `homjax.Result` would show it."""
 
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
 from homjax.diagnostics import inference_data
 from homjax.diagnostics.health import Problem, check
+from homjax.diagnostics.mapping import map_draws, simulate_draws
 from homjax.diagnostics.summary import Summary, summarise
+from homjax.diagnostics.variables import pick
+from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.chains import so_far
 from homjax.interop.numpyro.kernel import HMC
+from homjax.interop.numpyro.target import Values
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean
 from homjax.spaces.product import as_space
@@ -22,35 +32,122 @@ _ARVIZ_NAMES = {
 }
 
 
-def summary(mcmc: MCMC, *, max_rows: int = 20) -> Summary:
-    """`Result.summary` for the latent sites of a run of `HMC` or `NUTS`, with its warnings.
+@worded_for(NUMPYRO)
+def summary(
+    mcmc: MCMC, function: Callable[[Values], Any] | None = None, *, max_rows: int = 20
+) -> Summary:
+    """`Result.summary` for a run of `HMC` or `NUTS`, with its warnings.
 
     Unlike `mcmc.print_summary()`, it averages angles, axes and subspaces as what they are.
+
+    Args:
+        mcmc: A finished run.
+        function: What to summarise in place of the latent sites, as a function of the dict of all
+            sites at one draw. As after `Result.map`, mixing is then judged on its values alone.
+        max_rows: The most rows to print for one variable.
     """
-    return summarise(*_evidence(mcmc), None, max_rows)
+    return summarise(*_evidence(mcmc, function), None, max_rows)
 
 
+@worded_for(NUMPYRO)
 def problems(mcmc: MCMC) -> list[Problem]:
     """What the health check finds in a run."""
     return check(*_evidence(mcmc))
 
 
-def to_arviz(mcmc: MCMC) -> Any:
+def to_arviz(
+    mcmc: MCMC,
+    *,
+    log_likelihood: bool | Callable[[Values], Any] = False,
+    posterior_predictive: Any = None,
+    observed_data: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+) -> Any:
     """`Result.to_arviz` for the latent and deterministic sites of a run of `HMC` or `NUTS`.
 
     `arviz.from_numpyro` looks up a transform for each site, and a sphere or a group has none.
+
+    Args:
+        mcmc: A finished run.
+        log_likelihood: True for the terms of the model's observed sites, among which a `factor` is
+            not counted. Or a function of the dict of sites that gives each observation's term.
+        posterior_predictive: A random key, with which each observed site is simulated at each draw.
+            Or what `Predictive` made of `mcmc.get_samples()`.
+        observed_data: The observations. By default, those of the model.
+        coords: For the name of a dimension, its labels.
+        dims: For the name of a site, the names of its dimensions.
     """
-    return inference_data.to_arviz(*_sites(mcmc, deterministic=True), _stats(mcmc))
+    space, draws = _sites(mcmc, deterministic=True)
+    stats, observed = _stats(mcmc), functools.partial(_observed, mcmc)
+    shape, simulates = stats["lp"].shape, hasattr(posterior_predictive, "dtype")
+    if observed_data is None and (log_likelihood is True or posterior_predictive is not None):
+        sites = observed(pick(jax.device_get(draws), (0, 0)), log_likelihood is True or simulates)
+        observed_data = {name: value for name, (_, value) in sites.items()}
+
+    def terms(x: Values) -> Values:
+        return {name: law.log_prob(value) for name, (law, value) in observed(x).items()}
+
+    def simulate(key: Array, x: Values) -> Values:
+        return {
+            name: law.sample(jax.random.fold_in(key, i))
+            for i, (name, (law, _)) in enumerate(observed(x).items())
+        }
+
+    def by_chain(leaf: Any) -> Any:
+        is_pooled = np.shape(leaf)[:1] == (math.prod(shape),)
+        return np.reshape(leaf, shape + np.shape(leaf)[1:]) if is_pooled else leaf
+
+    return inference_data.to_arviz(
+        space,
+        draws,
+        stats,
+        log_likelihood=terms if log_likelihood is True else log_likelihood or None,
+        posterior_predictive=simulate_draws(posterior_predictive, simulate, draws, 2)
+        if simulates
+        else jax.tree.map(by_chain, posterior_predictive),
+        observed_data=observed_data,
+        coords=coords,
+        dims=dims,
+    )
 
 
-def _evidence(mcmc: MCMC) -> tuple[Space, Any, dict, dict, bool]:
+def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, tuple[Distribution, Array]]:
+    """The law and the value of each observed site, given the latent sites `x`."""
+    model = handlers.substitute(handlers.seed(mcmc.sampler.model, 0), data=x)
+    found = {}
+    for name, site in handlers.trace(model).get_trace(*mcmc._args, **mcmc._kwargs).items():
+        if site["type"] != "sample":
+            continue
+        law, value = site["fn"], site["value"]
+        if not site["is_observed"]:
+            if np.size(value) and (name not in x or mcmc.postprocess_fn is not None):
+                raise ValueError(
+                    f"The model cannot be evaluated at the draws, since site {name!r} was not "
+                    "collected as sampled. Run MCMC with every site, and with no postprocess_fn."
+                )
+        elif not site["infer"].get("is_auxiliary"):
+            # With no plate, one law may serve many observations.
+            batch = np.shape(value)[: np.ndim(value) - len(law.event_shape)]
+            found[name] = law.expand(np.broadcast_shapes(batch, law.batch_shape)), value
+    if needed and not found:
+        raise ValueError(
+            "The model has no site with `obs`. If its likelihood is a factor, pass a function as "
+            "log_likelihood, and arrays as posterior_predictive."
+        )
+    return found
+
+
+def _evidence(mcmc: MCMC, function: Callable | None = None) -> tuple[Space, Any, dict, dict, bool]:
     """The arguments of the health check."""
     space, draws = _sites(mcmc, deterministic=False)
     state, stats = jax.device_get(mcmc.last_state._replace(rng_key=None)), _stats(mcmc)
     step_size = np.reshape(state.adapt_state.step_size, (-1, 1))
     stats["step_size"] = np.broadcast_to(step_size, stats["lp"].shape)
     result = so_far(state)[1]
-    if space is not None:
+    if function is not None:
+        draws = map_draws(function, _sites(mcmc, deterministic=True)[1])
+    elif space is not None:
         return space, draws, stats, result._health, False
     draws = draws if jax.tree.leaves(draws) else {"logdensity": stats["lp"]}
     return result.space, draws, stats, result._health, True
