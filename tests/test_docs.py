@@ -16,9 +16,9 @@ QUICK = "diagnostics.md", "distributions.md", "exponentials.md", "modes.md", "tu
 EXTRAS = ["arviz", "blackjax", "matplotlib", "numpyro", "sklearn", "networkx", "tqdm", "pandas"]
 OUTPUT = """\
 4 chains of 1,000 draws: 0 divergences, acceptance 0.91, 2.1 steps a draw
-        mean     sd    mcse  ess_bulk  ess_tail  r_hat
-x[0]  0.4176  0.285  0.0068      2320      3656  1.001
-x[1]  0.0010  0.122    0.06         6       137  1.733  !
+        mean     sd   lower  upper    mcse  ess_bulk  ess_tail  r_hat
+x[0]  0.4176  0.285  -0.051  0.886  0.0068      2320      3656  1.001
+x[1]  0.0010  0.122  -0.200  0.202    0.06         6       137  1.733  !
 Tempering made 7,875 round trips. log Z = -2.530 ± 0.013.
 Warning: The chains have not mixed: R-hat reaches 1.73
   for x[1].
@@ -68,6 +68,7 @@ def test_rewriting_replaces_old_output_and_shows_warnings(tmp_path):
     [
         ("0.4176", "0.44", "0.48"),
         ("0.285", "0.26", "0.39"),
+        ("0.886", "0.84", "0.70"),
         ("2320", "3,900", "500"),
         ("1.001", "1.006", "1.05"),
         ("-2.530", "-2.48", "-2.40"),

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 _NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?"
-_ROW = re.compile(rf"^\S.*?((?: +{_NUMBER}){{6}})( +!)?$", re.M)
+_ROW = re.compile(rf"^\S.*?((?: +{_NUMBER}){{8}})( +!)?$", re.M)
 _ESTIMATE = re.compile(rf"({_NUMBER}) ± ({_NUMBER})")
 _OF_THE_RUN = re.compile(
     rf"(?<=acceptance ){_NUMBER}|{_NUMBER}(?= steps a draw| round trips| divergences)"
@@ -38,9 +38,10 @@ def _numbers(text: str) -> Iterator[tuple[float, float]]:
     text = _WARNING.sub("", text)
     for row, doubtful in _ROW.findall(text):
         if not doubtful:
-            mean, sd, mcse, bulk, tail, r_hat = map(_value, row.split())
+            mean, sd, lower, upper, mcse, bulk, tail, r_hat = map(_value, row.split())
             error_of_sd = 2 * sd / math.sqrt(tail)  # for a kurtosis of up to 17
             yield from [(mean, _ERRORS * mcse), (sd, _ERRORS * error_of_sd), (r_hat, 0.01)]
+            yield from ((end, 2 * _ERRORS * error_of_sd) for end in (lower, upper))
             yield from map(_roughly, (mcse, bulk, tail))
     text = _ROW.sub("", text)
     for value, error in _ESTIMATE.findall(text):

@@ -1,5 +1,6 @@
 """The modes that the draws fall into, and their shares."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,8 +10,12 @@ import numpy as np
 
 from homjax.diagnostics import convergence
 from homjax.diagnostics.clusters import cluster
-from homjax.diagnostics.columns import Columns
+from homjax.diagnostics.columns import columns_of
+from homjax.diagnostics.regions import aligned
 from homjax.diagnostics.variables import pooled
+from homjax.runtime.guard import guarded_jit
+from homjax.spaces.base import Space
+from homjax.spaces.quotient import separation
 
 _MOST_DRAWS = 40_000  # More are thinned.
 _MOST_VALUES = 2**24
@@ -30,23 +35,53 @@ class Mode(NamedTuple):
     mean: Any
 
 
-def find_modes(variables: list[Columns], draws: Any, mean: Callable[[Any], Any]) -> list[Mode]:
-    """The modes, largest first, by the quantities `variables`. `mean` takes pooled draws."""
-    chains, length, _ = variables[0].values.shape
-    width = sum(columns.values.shape[-1] for columns in variables)
+def find_modes(space: Space | None, draws: Any, mean: Callable[[Any], Any]) -> list[Mode]:
+    """The modes, largest first. `mean` takes pooled draws."""
+    chains, length = jax.tree.leaves(draws)[0].shape[:2]
+    width = max(sum(leaf[0, 0].size for leaf in jax.tree.leaves(draws)), 1)
     stride = math.ceil(chains * length / min(_MOST_DRAWS, max(_MOST_VALUES // width, 1000)))
-    parts = []
-    for columns in variables:
-        x = columns.values[:, ::stride]
-        parts += [np.cos(x), np.sin(x)] if columns.quantity.circular else [x]
-    # The coarsest precision among the parts decides what counts as constant.
-    dtype = np.float32 if any(x.dtype == np.float32 for x in parts) else np.float64
-    with np.errstate(all="ignore"):
-        labels = cluster(pooled(np.concatenate(parts, axis=-1, dtype=dtype)))
     draws = pooled(jax.tree.map(lambda leaf: leaf[:, ::stride], draws))
+    groups = _groups(space, draws)
+    if space is not None and space.aligns and len(groups) > 1:
+        draws = _reunited(space, draws, groups, [mean(_rows(draws, group)) for group in groups])
+        groups = _groups(space, draws)
 
     def mode(members: np.ndarray) -> Mode:
         error = 0.0 if members.all() else float(convergence.mcse(members.reshape(chains, -1)))
-        return Mode(float(members.mean()), error, mean(jax.tree.map(lambda x: x[members], draws)))
+        return Mode(float(members.mean()), error, mean(_rows(draws, members)))
 
-    return [mode(labels == label) for label in range(labels.max() + 1)]
+    return list(map(mode, groups))
+
+
+def _groups(space: Space | None, draws: Any) -> list[np.ndarray]:
+    """For each cluster, which draws belong to it."""
+    parts = []
+    for _, quantity, (x,) in columns_of(space, jax.tree.map(lambda leaf: leaf[None], draws), 1):
+        parts += [np.cos(x), np.sin(x)] if quantity.circular else [x]
+    # The coarsest precision among the parts decides what counts as constant.
+    dtype = np.float32 if any(x.dtype == np.float32 for x in parts) else np.float64
+    with np.errstate(all="ignore"):
+        labels = cluster(np.concatenate(parts, axis=-1, dtype=dtype))
+    return [labels == label for label in range(labels.max() + 1)]
+
+
+def _reunited(space: Space, draws: Any, groups: list[np.ndarray], centres: list[Any]) -> Any:
+    """The draws, with each cluster moved to its copy nearest to a larger one.
+
+    Aligning to the highest mode splits any other that lies equally far from two of its copies.
+    """
+    for j in range(1, len(groups)):
+        nearest = min(centres[:j], key=functools.partial(_separation, space, centres[j]))
+        centres[j] = _rows(aligned(space, _rows(centres[j], None), nearest), 0)
+        moved = aligned(space, draws, centres[j])
+        draws = jax.tree.map(
+            lambda new, old, j=j: np.where(groups[j], new.T, old.T).T, moved, draws
+        )
+    return draws
+
+
+_separation = guarded_jit(separation, static_argnums=(0,))
+
+
+def _rows(draws: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], draws)

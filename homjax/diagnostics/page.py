@@ -58,25 +58,26 @@ class Page(NamedTuple):
 
 
 def _cells(rows: dict[str, np.ndarray]) -> list[list[str]]:
-    columns = (rows[key] for key in ("name", *COLUMNS, "doubtful"))
+    cells = zip(*(rows[key] for key in ("name", *COLUMNS, "doubtful")), strict=True)
     return [
         [
             str(name),
-            _number(mean, _digits(mean, mcse)),
-            _number(sd, 3),
-            _number(mcse, 2),
+            number(mean, _digits(mean, mcse)),
+            number(sd, 3),
+            *(number(end, _digits(end, sd / 10)) for end in (lower, upper)),
+            number(mcse, 2),
             _fixed(bulk, 0),
             _fixed(tail, 0),
             _fixed(r_hat, 3),
             "!" if doubtful else "",
         ]
-        for name, mean, sd, mcse, bulk, tail, r_hat, doubtful in zip(*columns, strict=True)
+        for name, mean, sd, lower, upper, mcse, bulk, tail, r_hat, doubtful in cells
     ]
 
 
 def with_error(value: float, error: float) -> str:
     """A number, down to the second digit of its standard error, and that error."""
-    return f"{_number(value, _digits(value, error))} ± {_number(error, 2)}"
+    return f"{number(value, _digits(value, error))} ± {number(error, 2)}"
 
 
 def _digits(mean: float, error: float) -> int:
@@ -90,7 +91,8 @@ def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 
 
-def _number(value: float, digits: int) -> str:
+def number(value: float, digits: int) -> str:
+    """A number with this many significant digits."""
     if value == 0 or not math.isfinite(value):
         return _fixed(value, 0)
     if -6 < _exponent(value) < 7:

@@ -3,25 +3,28 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from homjax.arguments import count
+from homjax.arguments import between, count
 from homjax.diagnostics.columns import columns_of
-from homjax.diagnostics.convergence import LEAST_DRAWS, mcse
-from homjax.diagnostics.health import check, check_values
+from homjax.diagnostics.convergence import mcse
+from homjax.diagnostics.health import check, check_values, unjudged
+from homjax.diagnostics.mapping import map_draws
 from homjax.diagnostics.mixing import Limits, limits_for
 from homjax.diagnostics.modes import Mode, find_modes
 from homjax.diagnostics.page import Page, with_error
-from homjax.diagnostics.problem import Kind, Problem
+from homjax.diagnostics.problem import Kind
+from homjax.diagnostics.regions import Regions, flat
 from homjax.diagnostics.table import COLUMNS, tabulate
 from homjax.diagnostics.variables import on_host, pooled
-from homjax.runtime.guard import guarded_jit
 from homjax.spaces import statistics
 from homjax.spaces.base import Space
+from homjax.spaces.power import Power
 
 _DIAGNOSED = 4_000_000  # values of one quantity; this takes a second or two
 _FEWEST_DIAGNOSED = 20  # rows of one quantity
@@ -31,16 +34,21 @@ Table = dict[str, np.ndarray]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Means, errors and convergence diagnostics. Print it, or index it by a column's name.
+    """Means, intervals and convergence diagnostics. Print it, or index it by a column's name.
+
+    For a batch of problems from `vmap`, each array but `name` has the batch's axes first.
 
     Attributes:
         mean: A point of the space that stands for the draws; for a function, its pytree of means.
-        table: The columns `name`, `mean`, `sd`, `mcse`, `ess_bulk`, `ess_tail` and `r_hat`, as
-            arrays. It has the rows that printing hides too. Of a variable with more than four
-            million values in all, it has those that a quick screen finds to mix worst.
+        table: The columns `name`, `mean`, `sd`, `lower`, `upper`, `mcse`, `ess_bulk`, `ess_tail`
+            and `r_hat`, as arrays. The central interval from `lower` to `upper` holds `prob` of the
+            draws; for an angle it lies round the mean, and so may pass ±π. The table has the rows
+            that printing hides too. Of a variable with more than four million values in one run,
+            it has those that a quick screen finds to mix worst.
         warnings: What casts doubt on the draws, in words, each with its cure.
-        modes: With tempering, the groups that the draws fall into, largest first, each with its
+        modes: With tempering, the clusters that the draws fall into, largest first, each with its
             `share`, that share's `error` and its own `mean`. Without, this and the rest are None.
+            It is None for a batch too.
         round_trips: How often a replica went from the hottest temperature to the coldest and back.
         log_normalizer: log Z, or NaN if it is unknown.
         log_normalizer_error: Its Monte Carlo standard error.
@@ -50,10 +58,30 @@ class Summary:
     table: Table
     warnings: list[str]
     _page: Page
+    _regions: Regions
+    _max_rows: int
     modes: list[Mode] | None = None
-    round_trips: int | None = None
-    log_normalizer: float | None = None
-    log_normalizer_error: float | None = None
+    round_trips: Any = None
+    log_normalizer: Any = None
+    log_normalizer_error: Any = None
+
+    @functools.cached_property
+    def radius(self) -> Any:
+        """For each factor, the distance from `mean` that holds `prob` of the draws.
+
+        It is a pytree like the space, in which a `Power` has one for each copy. Each array that a
+        function returns counts as one Euclidean factor.
+        """
+        return self._regions.radius()
+
+    @functools.cached_property
+    def covariance(self) -> Any:
+        """For each factor, the `(dim, dim)` covariance of `log(mean, draw)`, as for `radius`."""
+        return self._regions.covariance()
+
+    @functools.cached_property
+    def _printed(self) -> Page:
+        return self._page._replace(remarks=self._regions.lines(self._max_rows) + self._page.remarks)
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self.table:
@@ -61,10 +89,10 @@ class Summary:
         return self.table[column]
 
     def __repr__(self) -> str:
-        return self._page.text()
+        return self._printed.text()
 
     def _repr_html_(self) -> str:
-        return self._page.html()
+        return self._printed.html()
 
 
 def summarise(
@@ -75,55 +103,74 @@ def summarise(
     kept: bool,
     function: Callable[[Any], Any] | None,
     max_rows: int,
+    prob: float = 0.9,
 ) -> Summary:
     """The summary of the draws, or of a `function` of them. The arguments are those of `check`."""
     max_rows = count("max_rows", max_rows)
-    draws, stats = on_host(draws, stats, "summary()")
+    prob = float(between("prob", prob, 0, 1))
+    draws, stats = on_host(draws, stats, "summary()", batches=True)
     problems = check(space, draws, stats, health, kept)
-    num_chains, num_draws = stats["diverging"].shape
+    *sizes, num_chains, num_draws = stats["diverging"].shape
+    batch = tuple(sizes)
     tempered = _tempering(None if kept else space, draws, stats, health)
     if function is not None:
-        draws, kept = _apply(function, draws), True
-    geometry = None if kept else space
-    variables = columns_of(geometry, draws, num_chains, "x" if function is None else "f")
+        draws, kept = jax.device_get(map_draws(function, draws, len(batch) + 2)), True
+    # The problems of a batch are summed up as the copies of a Power are.
+    geometry = None if kept else Power(space, *batch) if batch else space
+    by_chain = jax.tree.map(lambda x: np.moveaxis(x, (len(batch), len(batch) + 1), (0, 1)), draws)
+    points = pooled(by_chain)
+    variables = columns_of(geometry, by_chain, num_chains, "x" if function is None else "f")
     if not variables:
         raise ValueError("There is nothing to summarise. Return an array from function or keep.")
 
     if function is not None and not any(p.kind in (Kind.FAILURE, Kind.STUCK) for p in problems):
-        problems += check_values(variables, health)
+        if batch:
+            seen = {problem.text for problem in problems}
+            found = check(space, draws, stats, health, True)
+            problems += [problem for problem in found if problem.text not in seen]
+        else:
+            problems += check_values(variables, health)
+    marks = bool(problems)
+    problems += unjudged(num_chains, num_draws, health)
 
     most = max(_DIAGNOSED // (num_chains * num_draws), _FEWEST_DIAGNOSED, max_rows)
-    limits = limits_for(num_chains, num_draws, sum(v.values.shape[-1] for v in variables))
+    width = sum(columns.values.shape[-1] for columns in variables) // math.prod(batch)
+    limits = limits_for(num_chains, num_draws, width)
     tables, sections = [], []
     for name in dict.fromkeys(columns.name for columns in variables):
         own = [columns for columns in variables if columns.name == name]
-        tables.append(_join([tabulate(columns, most) for columns in own]))
+        tables.append(_join([tabulate(columns, batch, most, prob) for columns in own]))
         size = sum(columns.values.shape[-1] for columns in own)
-        sections.append(_section(tables[-1], name, size, max_rows, limits, bool(problems)))
+        sections.append(_section(tables[-1], name, size, max_rows, limits, marks))
 
-    if num_draws < LEAST_DRAWS:
-        text = f"There are too few draws to judge convergence. Raise num_samples to {LEAST_DRAWS}"
-        problems.append(Problem(Kind.TOO_FEW_DRAWS, f"{text} at the very least."))
     warnings = [problem.text for problem in problems]
-    page = Page(_heading(stats), sections, _remarks(**tempered) if tempered else [], warnings)
-    return Summary(_mean(geometry, pooled(draws)), _join(tables), warnings, page, **tempered)
+    remarks = _remarks(**tempered) if tempered and not batch else []
+    page = Page(_heading(stats, prob), sections, remarks, warnings)
+    mean = _mean(None if kept else space, points, len(batch))
+    regions = Regions(geometry, mean, points, prob) if geometry else flat(mean, points, batch, prob)
+    return Summary(mean, _join(tables), warnings, page, regions, max_rows, **tempered)
 
 
 def _tempering(space: Space | None, draws: Any, stats: dict, health: dict) -> dict[str, Any]:
     """The attributes that only a tempered run has."""
     if "round_trips" not in health:
         return {}
-    variables = columns_of(space, draws, len(stats["diverging"]))
-    series, value = stats.get("log_normalizer"), float(health.get("log_normalizer", math.nan))
-    error = math.nan
-    if series is not None and not math.isnan(value):
-        error = 0.0 if series.size > 1 and np.ptp(series) == 0 else float(mcse(series))
-    return {
-        "modes": find_modes(variables, draws, functools.partial(_mean, space)) if variables else [],
-        "round_trips": int(np.sum(health["round_trips"])),
+    batch = stats["diverging"].shape[:-2]
+    value = np.asarray(health.get("log_normalizer", np.full(batch, np.nan)), np.float64)
+    error = np.full(batch, np.nan)
+    if (series := stats.get("log_normalizer")) is not None:
+        constant = (np.ptp(series, axis=(-2, -1)) == 0) & (math.prod(series.shape[-2:]) > 1)
+        error = np.where(np.isnan(value), np.nan, np.where(constant, 0, mcse(series)))
+    found = {
+        "round_trips": np.sum(np.reshape(health["round_trips"], (*batch, -1)), axis=-1),
         "log_normalizer": value,
         "log_normalizer_error": error,
     }
+    if batch:
+        return found
+    empty = not any(leaf.size for leaf in jax.tree.leaves(draws))
+    modes = [] if empty else find_modes(space, draws, functools.partial(_mean, space))
+    return {name: number.item() for name, number in found.items()} | {"modes": modes}
 
 
 def _remarks(
@@ -138,33 +185,25 @@ def _remarks(
     return [*remarks, f"The draws show {len(modes)} modes, with shares {shares}. See `modes`."]
 
 
-def _apply(function: Callable[[Any], Any], draws: Any) -> Any:
-    """`function` of each draw. One that JAX cannot trace is called on each in turn."""
-    if not callable(function):
-        raise TypeError(f"function must be a function of one draw, not {function!r}.")
-    try:
-        values = guarded_jit(lambda draws: jax.lax.map(jax.vmap(function), draws))(draws)
-    except jax.errors.JAXTypeError:
-        shape = jax.tree.leaves(draws)[0].shape[:2]
-        each = [function(jax.tree.map(lambda x, i=i: x[i], draws)) for i in np.ndindex(shape)]
-        values = jax.tree.map(lambda *xs: np.reshape(xs, shape + np.shape(xs[0])), *each)
-    return jax.tree.map(np.asarray, values)
-
-
-def _mean(space: Space | None, draws: Any) -> Any:
+def _mean(space: Space | None, draws: Any, batch_axes: int = 0) -> Any:
+    """The mean over the first axis, for each problem on the next. It is NaN if a draw is."""
     with np.errstate(all="ignore"):
         means = jax.tree.map(statistics.average, draws)
     if space is None:
         return means
-    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(means)):
-        means = statistics.mean(space, draws)
-    else:
-        means = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), means)
-    return jax.tree.map(lambda leaf, x: np.asarray(leaf, x.dtype), means, draws)
+    leaves = jax.tree.leaves(means)
+    finite = np.all([np.isfinite(x).all(tuple(range(batch_axes, x.ndim))) for x in leaves], axis=0)
+    means = jax.tree.map(lambda x: np.full(x.shape[1:], np.nan, x.dtype), draws)
+    if finite.any():
+        chosen = ... if finite.all() else finite
+        found = statistics.mean(space, jax.tree.map(lambda x: x[:, chosen], draws))
+        jax.tree.map(lambda mean, x: operator.setitem(mean, chosen, x), means, found)
+    return means
 
 
 def _join(tables: list[Table]) -> Table:
-    return {key: np.concatenate([table[key] for table in tables]) for key in ("name", *COLUMNS)}
+    keys = "name", *COLUMNS
+    return {key: np.concatenate([table[key] for table in tables], axis=-1) for key in keys}
 
 
 def _section(
@@ -174,15 +213,20 @@ def _section(
     with np.errstate(all="ignore"):
         badness = limits.excess(table["r_hat"], table["ess_bulk"], table["ess_tail"])
     badness = np.where(np.isfinite(table["mean"]), badness, np.inf)
-    shown = np.sort(np.argsort(-badness, kind="stable")[:max_rows])
-    rows = {
-        key: column[shown] for key, column in (table | {"doubtful": marks & (badness > 1)}).items()
-    }
+    shown = np.sort(np.argsort(-badness, axis=None, kind="stable")[:max_rows])
+    index = np.unravel_index(shown, badness.shape)
+    rows = {key: table[key][index] for key in COLUMNS} | {"doubtful": marks & (badness[index] > 1)}
+    rows["name"] = np.array(
+        [
+            f"problem {', '.join(map(str, problem))}: " * bool(problem) + table["name"][row]
+            for *problem, row in zip(*index, strict=True)
+        ]
+    )
     if size == len(shown):
         return rows, ""
     note = f"{name}: the worst {len(shown):,} of {size:,} rows; {size - len(shown):,} hidden"
-    if size > len(badness):
-        note += f". All were screened, and {len(badness):,} diagnosed in full"
+    if size > badness.size:
+        note += f". All were screened, and {badness.size:,} diagnosed in full"
     return rows, note + "."
 
 
@@ -190,11 +234,14 @@ def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _heading(stats: dict[str, np.ndarray]) -> str:
-    num_chains, num_draws = stats["diverging"].shape
+def _heading(stats: dict[str, np.ndarray], prob: float) -> str:
+    *batch, num_chains, num_draws = stats["diverging"].shape
     facts = [_counted(int(np.sum(stats["diverging"])), "divergence")]
     if "acceptance_rate" in stats:
         facts.append(f"acceptance {np.mean(stats['acceptance_rate']):.2f}")
     if "n_steps" in stats:
         facts.append(f"{np.mean(stats['n_steps']):.1f} steps a draw")
-    return f"{_counted(num_chains, 'chain')} of {_counted(num_draws, 'draw')}: {', '.join(facts)}"
+    run = f"{_counted(num_chains, 'chain')} of {_counted(num_draws, 'draw')}"
+    if batch:
+        run = f"{_counted(math.prod(batch), 'problem')}, each with {run}"
+    return f"{run}: {', '.join(facts)}; {100 * prob:g}% intervals"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from homjax.arguments import is_traced
+from homjax.arguments import is_traced, refuse_masked
 from homjax.extras import require
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ def as_array(name: str, value: Any, shape: tuple[int, ...], what: str) -> np.nda
             f"{name} is a {type(value).__name__}, not an array. Pass result.draws, or one part "
             "of it on a product of spaces."
         )
+    refuse_masked(name, value)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.arguments import refuse_masked
 from homjax.linalg.products import as_real, matmul, squared_norm
 from homjax.spaces.parts.shooting import implicit, orthonormal_span, shoot
 
@@ -128,6 +130,7 @@ class Geometry(abc.ABC):
 
         `v` is a real vector of length `dim`. The leading axes of the arguments broadcast.
         """
+        refuse_masked("v", v)
         base, v = self.as_points(base, "base"), jnp.asarray(v)
         if v.shape[-1:] != (self.dim,) or jnp.iscomplexobj(v):
             raise ValueError(
@@ -289,17 +292,22 @@ def _pairwise(space: Geometry, method: str, first: tuple, second: tuple, a: Any,
             "one point, or the same number of each."
         ) from None
 
-    def spread(tree: Any, own: tuple) -> Any:
-        shape = batch if own else ()
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[len(own) :]), tree)
+    shapes = [(1,) * (len(batch) - len(own)) + own for own in (first, second)]
+    # An argument is not copied along an axis that it lacks, so its own work is done once.
+    mapped = [[own == size for own, size in zip(shape, batch, strict=True)] for shape in shapes]
+
+    def squeezed(tree: Any, own: tuple, kept: list[bool]) -> Any:
+        shape = tuple(itertools.compress(batch, kept))
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[len(own) :]), tree)
 
     function = getattr(space, method)
-    for _ in batch:
-        function = jax.vmap(function, (0 if first else None, 0 if second else None))
-    return function(spread(a, first), spread(b, second))
+    for axes in reversed(list(zip(*mapped, strict=True))):
+        function = jax.vmap(function, tuple(0 if kept else None for kept in axes))
+    return function(*map(squeezed, (a, b), (first, second), mapped))
 
 
 def _as_array(value: Any, like: jax.ShapeDtypeStruct, name: str) -> Array:
+    refuse_masked(name, value)
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):

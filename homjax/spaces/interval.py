@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced
+from homjax.arguments import is_traced, refuse_masked
 from homjax.spaces.base import Frame, gaussian, real
 from homjax.spaces.flat import Flat, as_shape
 
@@ -147,6 +147,7 @@ def _bound(name: str, value: Any) -> Any:
             f"{name} is traced, but it defines the space. Pass numbers, or sample on "
             "Interval(0, 1) and rescale inside the density, adding the log of the width."
         )
+    refuse_masked(name, value)
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not array.size:
         raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")

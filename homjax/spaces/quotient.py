@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced
+from homjax.arguments import is_traced, refuse_masked
 from homjax.linalg.products import adjoint, matmul, squared_norm
 from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.homogeneous import Homogeneous
@@ -114,7 +114,7 @@ class Quotient(Product):
         return jax.vmap(self._copy, (0, None))(jnp.arange(self._order), x)
 
     def _separations(self, x: Point, y: Point) -> Array:
-        return jax.vmap(lambda copy: _separation(self.space, copy, y))(self._orbit(x))
+        return jax.vmap(lambda copy: separation(self.space, copy, y))(self._orbit(x))
 
     def violations(self, x: Point) -> dict[str, Array]:
         return self.space.violations(x)
@@ -160,15 +160,15 @@ class Quotient(Product):
         return jax.nn.logsumexp(logs) - math.log(self._order)
 
 
-def _separation(space: Space, x: Point, y: Point) -> Array:
+def separation(space: Space, x: Point, y: Point) -> Array:
     """A squared distance along a straight line, which is far cheaper than one along a geodesic."""
     if isinstance(space, Quotient):
         return jnp.min(space._separations(x, y))
     if isinstance(space, Product):
-        parts = map(_separation, space.factors, *map(space.tree.flatten_up_to, (x, y)))
+        parts = map(separation, space.factors, *map(space.tree.flatten_up_to, (x, y)))
         return sum(parts, jnp.zeros(()))
     if isinstance(space, Power):
-        return jnp.sum(space._batched(functools.partial(_separation, space.space))(x, y))
+        return jnp.sum(space._batched(functools.partial(separation, space.space))(x, y))
     if isinstance(space, RealProjective | ComplexProjective | Grassmann):
         X, Y = x.reshape(space.columns), y.reshape(space.columns)
         return squared_norm(X - matmul(Y, matmul(adjoint(Y), X)))
@@ -180,6 +180,7 @@ def _separation(space: Space, x: Point, y: Point) -> Array:
 def _as_elements(elements: Any) -> Any:
     if is_traced(elements):
         raise TypeError("elements is traced, but it defines the space. Build it outside jax.jit.")
+    refuse_masked("elements", elements)
     form = "Pass an array, or a dict of arrays, whose first axis runs over the group."
     try:
         arrays = jax.tree.map(np.array, elements, is_leaf=lambda node: not isinstance(node, dict))

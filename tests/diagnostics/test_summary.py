@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 import homjax as hj
 from homjax.diagnostics import summary as summary_module
 from homjax.diagnostics.summary import summarise
 from homjax.spaces.product import as_space
-from tests.catalogue import SPACES
+from tests.cases import sample_of
+from tests.catalogue import SPACES, assert_close
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -23,10 +25,11 @@ def rng():
     return np.random.default_rng(0)
 
 
-def summary_of(space, draws, function=None, *, max_rows=20):
-    stats = {"diverging": np.zeros(jax.tree.leaves(draws)[0].shape[:2], bool)}
+def summary_of(space, draws, function=None, *, max_rows=20, prob=0.9, axes=2):
+    stats = {"diverging": np.zeros(jax.tree.leaves(draws)[0].shape[:axes], bool)}
     kept = space is None
-    return summarise(as_space(space or hj.Sphere(2)), draws, stats, {}, kept, function, max_rows)
+    space = as_space(space or hj.Sphere(2))
+    return summarise(space, draws, stats, {}, kept, function, max_rows, prob)
 
 
 def row(summary, name):
@@ -49,12 +52,17 @@ def bases_near(rng, centre, shape, noise):
     return X @ stats.ortho_group.rvs(k, X[..., 0, 0].size, rng).reshape(*X.shape[:-2], k, k)
 
 
-# The lifted spaces share one rule and are slow to compile, so the flag stands for them all.
-@pytest.mark.parametrize("name", [name for name in SPACES if not name.startswith("lifted")])
+# By default, the spaces whose rule for a mean no other test takes.
+@sample_of(
+    "name",
+    SPACES,
+    *("Simplex(3)", "Correlation(4)", "SU(2)", "Stiefel(3, 2)", "nested product"),
+    "Interval([-1.0, 2.0, -3.0], [3.0, 2.5, 0.0], 3)",
+)
 def test_mean_of_one_repeated_point_is_that_point(name):
     space = SPACES[name]
     x = jax.jit(space.random)(jax.random.key(0, impl="rbg"))
-    summary = summary_of(space, jax.tree.map(lambda a: np.broadcast_to(a, (2, 5, *a.shape)), x))
+    summary = summary_of(space, jax.tree.map(lambda a: np.broadcast_to(a, (2, 20, *a.shape)), x))
     as_matrix = (lambda a: projector(a.reshape(len(a), -1))) if space.ambiguity else np.asarray
     for mean, point in zip(jax.tree.leaves(summary.mean), jax.tree.leaves(x), strict=True):
         np.testing.assert_allclose(as_matrix(mean), as_matrix(np.asarray(point)), atol=1e-7)
@@ -70,6 +78,55 @@ def test_angles_across_the_cut_have_circular_moments(rng):
     np.testing.assert_allclose(summary["mean"], summary.mean)
     np.testing.assert_allclose(summary["sd"], stats.circstd(flat, **circle))
     assert np.std(np.sin(summary.mean) / summary["mcse"]) == pytest.approx(1, abs=0.15)
+
+
+def test_intervals_are_central_and_those_of_angles_pass_the_cut(rng):
+    draws = {"a": rng.vonmises(3.0, 8.0, (4, 5000, 1)), "s": rng.gamma(2, size=(4, 5000))}
+    summary = summary_of({"a": hj.Torus(1), "s": hj.Positive()}, draws, prob=0.8)
+    wanted = stats.vonmises(8.0, 3.0).interval(0.8), stats.gamma(2).interval(0.8)
+    np.testing.assert_allclose([summary["lower"], summary["upper"]], np.transpose(wanted), 0.03)
+    assert "80% intervals" in str(summary)
+
+
+def test_cones_and_intervals_cover_the_truth_as_often_as_they_claim(rng):
+    """Each of 600 directions is seen once through von Mises-Fisher noise, under a uniform prior."""
+
+    def noisy(centres, shape):
+        height = 1 + np.log(rng.uniform(np.exp(-40), 1, (*shape, 1))) / 20
+        across = unit(np.cross(centres, rng.normal(size=(*shape, 3))))
+        return height * centres + np.sqrt(1 - height**2) * across
+
+    space, truth = hj.Power(hj.Sphere(2), 600), unit(rng.normal(size=(600, 3)))
+    summary = summary_of(space, noisy(noisy(truth, (600,)), (2, 200, 600)), prob=0.8)
+    in_cone = np.arccos(np.sum(summary.mean * truth, axis=1)) < summary.radius
+    in_interval = ((summary["lower"] < truth.ravel()) & (truth.ravel() < summary["upper"]))[::3]
+    for covered in in_cone, in_interval:
+        assert abs(covered.mean() - 0.8) < 3 * np.sqrt(0.8 * 0.2 / 600) < 0.05
+    assert "Each of 600 in x: 80% within" in str(summary)
+
+
+def test_a_pose_has_the_covariance_of_its_twists_and_a_line_in_two_parts(rng):
+    root = 0.02 * np.linalg.qr(rng.normal(size=(6, 6)))[0] * [1, 1, 1, 2, 3, 4]
+    twists = rng.normal(size=(500, 6)) @ root.T
+    twists = np.vstack([twists, -twists])
+    A = np.zeros((1000, 4, 4))
+    A[:, [2, 0, 1], [1, 2, 0]], A[:, :3, 3] = twists[:, :3], twists[:, 3:]
+    A[:, :3, :3] -= A[:, :3, :3].mT
+    centre = expm(40 * A[0])
+    poses = centre @ expm(A)
+    draws = {"g": poses.reshape(2, 500, 4, 4), "w": rng.normal(size=(2, 500, 5, 2))}
+    summary = summary_of({"g": hj.SE(3), "w": hj.Power(hj.Euclidean(2), 5)}, draws)
+    np.testing.assert_allclose(summary.covariance["g"], np.cov(twists.T), atol=2e-5)
+    np.testing.assert_allclose(
+        summary.covariance["w"][3], np.cov(draws["w"][:, :, 3].reshape(-1, 2).T)
+    )
+    assert summary.radius["g"].shape == () and summary.radius["w"].shape == (5,)
+    angle = np.degrees(np.quantile(np.linalg.norm(twists[:, :3], axis=1), 0.9))
+    shift = np.quantile(np.linalg.norm((poses - centre)[:, :3, 3], axis=1), 0.9)
+    line = (
+        f"g: 90% within {angle:.2g}° of the mean rotation, and 90% within {shift:.2g} of the mean"
+    )
+    assert line in str(summary) and line in summary._repr_html_()
 
 
 def test_chains_at_opposite_angles_disagree(rng):
@@ -167,6 +224,9 @@ def test_any_function_of_the_draws_is_summarised(rng, xp):
     assert summary.mean["up"] == np.mean(x[..., 2] > 0)
     assert summary.mean["z"] == pytest.approx(np.mean(np.exp(1j * x[..., 0])))
     assert row(summary, "one")["mcse"] == 0 and np.isnan(row(summary, "one")["r_hat"])
+    z = np.exp(1j * x[..., 0]).ravel()
+    np.testing.assert_allclose(summary.covariance["z"], np.cov(z.real, z.imag))
+    assert summary.radius["z"] == pytest.approx(np.quantile(np.abs(z - z.mean()), 0.9))
 
 
 def test_warnings_name_the_worst_row_and_say_nothing_twice(rng):
@@ -187,6 +247,43 @@ def test_too_few_draws_have_a_mean_and_a_warning(rng, shape):
     summary = summary_of(hj.Euclidean(), x)
     assert summary.mean == pytest.approx(x.mean()) and np.isnan(summary["mcse"])
     assert "too few draws" in str(summary)
+
+
+def test_a_batch_is_summarised_as_each_problem_would_be_alone(rng):
+    space = {"v": hj.Sphere(2), "z": hj.Power(hj.RealProjective(1), 2)}
+    shape = 2, 3, 4, 200
+    draws = {
+        "v": unit(3 + rng.normal(size=(*shape, 3))),
+        "z": unit(rng.normal(size=(*shape, 2, 2))),
+    }
+    draws["v"][0, 1] = np.nan
+    draws["v"][1, 2, 0] *= -1
+    batch = summary_of(space, draws, axes=4, max_rows=6)
+    alone = summary_of(space, jax.tree.map(lambda x: x[1, 0], draws))
+    assert list(batch["name"]) == list(alone["name"])
+    for part in (lambda s: (s.mean, s.radius, s.covariance), lambda s: [*s.table.values()][1:]):
+        assert_close(jax.tree.map(lambda x: x[1, 0], part(batch)), part(alone), 1e-9)
+    assert np.array_equal(np.isnan(batch.radius["v"]), [[0, 1, 0], [0, 0, 0]])
+    text = str(batch)
+    assert text.startswith("6 problems, each with 4 chains") and "v[1, 0]: 90% within" in text
+    marked = [line.split(":")[0] for line in text.splitlines() if line.endswith("!")]
+    assert marked == ["problem 0, 1"] * 3 + ["problem 1, 2"] * 3
+    height = summary_of(space, draws, lambda x: x["v"][2], axes=4)
+    np.testing.assert_allclose(height["mean"][..., 0], draws["v"][..., 2].mean((2, 3)))
+
+
+def test_a_mode_that_alignment_splits_is_counted_once(rng):
+    space = hj.Quotient(hj.Sphere(2), jnp.multiply, [1.0, -1.0])
+    x = unit(
+        np.eye(3)[rng.choice([2, 0], (4, 500), p=[0.6, 0.4])] + 0.05 * rng.normal(size=(4, 500, 3))
+    )
+    x, stats = x * np.sign(x[..., 2:]), {"diverging": np.zeros((4, 500), bool)}
+
+    def shares(space):
+        modes = summarise(space, x, stats, {"round_trips": np.full(4, 99)}, False, None, 20).modes
+        return [mode.share for mode in modes]
+
+    assert shares(space) == pytest.approx([0.6, 0.4], abs=0.04) and len(shares(hj.Sphere(2))) == 3
 
 
 def test_nan_draws_are_reported():
@@ -240,6 +337,8 @@ def test_bad_arguments_are_named():
         summary_of(None, x, lambda x: None)
     with pytest.raises(ValueError, match="max_rows"):
         summary_of(None, x, max_rows=0)
+    with pytest.raises(ValueError, match="prob"):
+        summary_of(None, x, prob=90)
     with pytest.raises(KeyError, match="r_hat"):
         summary_of(None, x)["rhat"]
 
@@ -252,8 +351,9 @@ def test_a_real_result_is_summarised_and_exported():
     assert set(result.to_arviz()["sample_stats"].data_vars) == set(result.stats)
 
     stacked = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), result)
+    np.testing.assert_array_equal(stacked.summary()["upper"], [summary["upper"]] * 2)
+    with pytest.raises(ValueError, match="vmap"):
+        stacked.to_arviz()
     for method in (hj.Result.summary, hj.Result.to_arviz):
-        with pytest.raises(ValueError, match="vmap"):
-            method(stacked)
         with pytest.raises(TypeError, match="traced"):
             jax.jit(method)(result)
