@@ -5,6 +5,12 @@ import enum
 from homjax.diagnostics.wording import words
 from homjax.spaces.base import Space
 
+_PROJECTOR = "Write it in terms of the projector x xᴴ, or sample on Sphere or Stiefel instead."
+_SYMMETRIC = (
+    "Make it the same at act(g, x) for every element, priors included, or leave out the elements "
+    "that change it."
+)
+
 
 class Failure(enum.IntEnum):
     """Why a run could not start."""
@@ -34,6 +40,6 @@ def explain(failure: int, space: Space, given: bool | None = None) -> str:
         ),
         Failure.AMBIGUOUS: (
             f"{subject} depends on {space.ambiguity}, so it is not a function on {space!r}. "
-            "Write it in terms of the projector x xᴴ, or sample on Sphere or Stiefel instead."
+            f"{_SYMMETRIC if space.aligns else _PROJECTOR}"
         ),
     }[Failure(failure)]

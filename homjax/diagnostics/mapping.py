@@ -69,9 +69,9 @@ def simulate_draws(key: Array, simulate: Callable[[Array, Any], Any], draws: Any
 
 
 @standard_context()
-def as_points_of(space: Space, values: Any, axes: int) -> Point:
-    """Values of a function as points of `space`, or an error. NaN is left for the health check."""
-    points = space.as_points(values, "f(x)")
+def as_points_of(space: Space, values: Any, lp: Array) -> Point:
+    """Values at draws of log density `lp`, as points of `space`. Only NaN may lie off it."""
+    points, axes = space.as_points(values, "f(x)"), lp.ndim
     if extra := space.batch_shape(points)[axes:]:
         raise ValueError(f"f returned {extra} points of {space!r}. Pass a Power of it as space.")
     if len(space.batch_shape(points)) < axes:
@@ -88,7 +88,20 @@ def as_points_of(space: Space, values: Any, axes: int) -> Point:
         worst: Any = np.unravel_index(np.argmax(errors), errors.shape)
         if errors[worst] != 0:
             accept_points(space, pick(jax.device_get(points), worst), "f(x)")
-    return points
+    return _aligned(space, points, lp) if space.aligns else points
+
+
+@functools.partial(guarded_jit, static_argnums=(0,))
+def _aligned(space: Space, points: Point, lp: Array) -> Point:
+    """Each point as its copy that is nearest to the highest of its run."""
+
+    def of_run(points: Point, lp: Array) -> Point:
+        best = pick(points, jnp.unravel_index(jnp.argmax(lp), lp.shape))
+        return map_draws(lambda x: space.align(x, best), points)
+
+    for _ in lp.shape[:-2]:
+        of_run = jax.vmap(of_run)
+    return of_run(points, lp)
 
 
 @functools.partial(guarded_jit, static_argnums=(0,))

@@ -18,7 +18,7 @@ _BATCHES = 8  # in each half of a chain
 _NARROW = 32  # columns
 _WIDE = 256  # columns a pass. With fewer, a long run wastes most of each read from memory.
 _SUBSAMPLE = 128  # draws that place the quantiles
-_RANKS = np.round(np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1]) * (_SUBSAMPLE - 1)).astype(int)
+_RANKS = np.round(np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1]) * (_SUBSAMPLE - 1)).astype("i4")
 _TAIL_WEIGHT = 0.6  # A sign has about this share of the autocorrelation of the rank that it cuts.
 
 

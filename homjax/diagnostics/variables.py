@@ -35,7 +35,7 @@ def batch_shape(stats: dict) -> tuple[int, ...]:
     return max(map(np.shape, stats.values()), key=len, default=())[:-2]
 
 
-def pick(tree: Any, index: tuple[int, ...]) -> Any:
+def pick(tree: Any, index: tuple) -> Any:
     """One problem of a batch."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

@@ -21,10 +21,13 @@ class Words(NamedTuple):
     init: str = "`init`"
     acceptance: str = "target_acceptance"
     longer: str = "num_samples, or `thin` to run longer in the same memory"
-    invariant: str = "`keep` a function that is the same in all of them, or pass it to result.map"
+    invariant: str = (
+        "`keep` a function that is the same in all of them, or pass it to result.map, or sample "
+        "on a Quotient"
+    )
 
 
-EXPECTATION = Words(invariant="use an f that is the same in all of them")
+EXPECTATION = Words(invariant="use an f that is the same in all of them, on a Quotient")
 NUMPYRO = Words(
     density="the model's density",
     init="init_strategy=init_to_value(values=...)",

@@ -1,9 +1,10 @@
 """`expectation`: a Monte Carlo mean whose derivatives are consistent."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -13,12 +14,14 @@ from homjax.arguments import is_traced
 from homjax.diagnostics.columns import columns_of
 from homjax.diagnostics.health import SamplingWarning, check_values
 from homjax.diagnostics.variables import pooled
+from homjax.diagnostics.wording import EXPECTATION, worded_for
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.estimators.reweighting import (
     average,
     log_ratios,
     map_points,
     nan_unless,
+    standard_error,
     unbiased_weights,
 )
 from homjax.kernels.algorithms import sampleable
@@ -41,7 +44,24 @@ _RETUNING = 40
 _MOST_CHECKED = 2**24  # values of one leaf of f, over all draws
 
 
+class Expectation(NamedTuple):
+    """What `expectation` returns with `details=True`. Only `value` has derivatives.
+
+    Attributes:
+        value: The estimate of E[f(x)].
+        standard_error: Its Monte Carlo standard error, entry by entry, from the means of batches.
+        converged: Whether the run has `converged`, and the values of `f` have mixed too.
+        state: Pass it as `init` to carry on with the same chains.
+    """
+
+    value: Any
+    standard_error: Any
+    converged: Array
+    state: ChainState
+
+
 @standard_context()
+@worded_for(EXPECTATION)
 def expectation(
     key: Array,
     f: Callable[[Point], Any],
@@ -49,6 +69,7 @@ def expectation(
     space: Any,
     *,
     return_state: bool = False,
+    details: bool = False,
     **sample_options: Any,
 ) -> Any:
     """Estimate E[f(x)] from the draws of `sample`.
@@ -59,7 +80,8 @@ def expectation(
     `jax.jit` too. Nothing is differentiated through the chains.
 
     It warns of all that `sample` does, and of poor mixing in the values of `f`. Under `jax.jit` and
-    `jax.vmap` it cannot, and a run that fails gives NaN, in the derivatives too.
+    `jax.vmap` it cannot: a run that fails gives NaN, in the derivatives too, and `details` has the
+    verdict on any other.
 
     Args:
         key: A JAX random key.
@@ -69,6 +91,8 @@ def expectation(
         return_state: Whether to return `(estimate, state)`. Pass the state as `init` to carry on
             with the same chains. `num_warmup` is then 40 by default, which lets the tuning follow
             a density that changes slowly; 0 freezes the tuning.
+        details: Whether the estimate is a named tuple of `value`, `standard_error`, `converged` and
+            `state`.
         **sample_options: Any option of `sample` but `keep`.
     """
     if "keep" in sample_options:
@@ -89,9 +113,16 @@ def expectation(
     sample_options["init"] = jax.tree.map(_constant, init)
 
     result = sample(key, jax.tree.map(_constant, logdensity), space, **sample_options)
-    if not is_traced(result.draws):
-        _warn_of_values(jax.tree.map(_constant, f), result)
+    fixed = jax.tree.map(_constant, f)
+    concrete = not is_traced(result.draws, fixed)
+    at_draws = _values(fixed, result.draws) if concrete or details else None
+    if concrete:
+        _warn_of_values(at_draws, result)
     estimate = _estimate(f, logdensity, result.draws, result.ok)
+    if details:
+        mixed = dataclasses.replace(result, draws=at_draws, kept=True).converged
+        error = _error(fixed, result.draws, result.ok)
+        estimate = Expectation(estimate, error, result.converged & mixed, result.state)
     return leave_shard(axes, (estimate, result.state) if return_state else estimate)
 
 
@@ -99,13 +130,10 @@ def _constant(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
-def _warn_of_values(f: Traced, result: Result) -> None:
-    if is_traced(f):
-        return
-    values = jax.device_get(_values(f, result.draws))
-    variables = columns_of(None, values, len(result.stats["lp"]), "f")
+def _warn_of_values(values: Any, result: Result) -> None:
+    variables = columns_of(None, jax.device_get(values), len(result.stats["lp"]), "f")
     for problem in check_values(variables, result._health):
-        warnings.warn(problem.text, SamplingWarning, stacklevel=4)
+        warnings.warn(problem.text, SamplingWarning, stacklevel=5)
 
 
 @guarded_jit
@@ -128,3 +156,8 @@ def _estimate(f: Traced, logdensity: Traced, draws: Point, ok: Array) -> Any:
     points, shape = pooled(draws), jax.tree.leaves(draws)[0].shape[:2]
     weights = unbiased_weights(log_ratios(logdensity, points).reshape(shape))
     return nan_unless(ok, average(f, points, weights))
+
+
+@guarded_jit
+def _error(f: Traced, draws: Point, ok: Array) -> Any:
+    return nan_unless(ok, standard_error(f, draws))

@@ -5,6 +5,7 @@ all 1, but their derivatives, of every order, are the ones that the draws themse
 That fails only if θ moves a jump, which both functions here warn of.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,8 @@ from homjax.spaces.base import Point
 
 # Reverse mode recomputes this many points at a time, and stores no intermediates for the others.
 _BATCH = 512
+_ENOUGH_BATCHES = 32  # for a standard error that is good to an eighth
+_SHORTEST_BATCH = 40  # draws, which is several times the longest autocorrelation time to trust
 
 
 def map_points(function: Callable[[Point], Any], points: Point) -> Any:
@@ -49,8 +52,30 @@ def unbiased_weights(log_ratios: Array) -> Array:
 
 def average(f: Traced, points: Point, weights: Array) -> Any:
     """Σ weights × f(points), for weights that sum to 1."""
-    f = watch_jumps(f, points, "f")
+    return _weighted_sum(watch_jumps(f, points, "f"), points, weights)
 
+
+def standard_error(f: Traced, draws: Point) -> Any:
+    """That of the mean of f over draws (chain, draw), from the scatter of the means of batches.
+
+    The batches are long, so that they are nearly independent: whole chains, if there are enough.
+    """
+    chains, length = jax.tree.leaves(draws)[0].shape[:2]
+    pieces = min(math.ceil(_ENOUGH_BATCHES / chains), length // _SHORTEST_BATCH)
+    pieces = max(pieces, 1 if chains > 1 else min(length, 4))
+    size = length // pieces
+    batches = jax.tree.map(
+        lambda x: x[:, length - pieces * size :].reshape(chains * pieces, size, *x.shape[2:]), draws
+    )
+    mean = functools.partial(_weighted_sum, f, weights=jnp.full(size, 1 / size))
+    at_once = next(k for k in range(max(_BATCH // size, 1), 0, -1) if chains * pieces % k == 0)
+    means = jax.lax.map(mean, batches, batch_size=at_once)
+    return jax.tree.map(
+        lambda x: jnp.std(x, axis=0, ddof=1) * math.sqrt(size / length / chains), means
+    )
+
+
+def _weighted_sum(f: Traced, points: Point, weights: Array) -> Any:
     def as_origin(value: Array) -> Array:
         value = value.astype(jnp.promote_types(value.dtype, weights.dtype))
         return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value), value, 0))

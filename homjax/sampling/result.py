@@ -106,15 +106,13 @@ class Result:
             space: A space, or a pytree of spaces, if the values are points of it. Summaries and
                 plots then treat them as such.
         """
-        axes = self.stats["lp"].ndim
-        values = map_draws(f, self.draws, axes, "f")
+        lp = self.stats["lp"]
+        values = map_draws(f, self.draws, lp.ndim, "f")
         if space is None:
             return dataclasses.replace(self, draws=values, kept=True)
         space = as_space(space)
-        health: dict[str, Any] = self._health | {
-            "mapped": np.ones(self.stats["lp"].shape[:-2], bool)
-        }
-        points = as_points_of(space, values, axes)
+        health: dict[str, Any] = self._health | {"mapped": np.ones(lp.shape[:-2], bool)}
+        points = as_points_of(space, values, lp)
         return dataclasses.replace(self, draws=points, _health=health, space=space, kept=False)
 
     def predict(self, key: Array, simulate: Callable[[Array, Any], Any]) -> Any:

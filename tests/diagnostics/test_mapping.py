@@ -37,6 +37,13 @@ def test_a_mapped_result_is_judged_by_its_values_alone(mirrored, tmp_path):
         assert loaded.warnings == result.warnings == [] and loaded.converged
 
 
+def test_values_on_a_quotient_are_aligned(mirrored):
+    space = hj.Quotient(hj.Euclidean(2), jnp.multiply, np.array([1.0, -1.0]))
+    aligned = mirrored.map(lambda x: x, space)
+    np.testing.assert_array_equal(np.abs(aligned.draws), np.abs(mirrored.draws))
+    assert np.all(aligned.draws[..., 0] > 0) and aligned.warnings == []
+
+
 def test_a_batch_is_mapped_inside_vmap_or_outside(mirrored):
     batch = stacked([mirrored, mirrored])
 

@@ -11,8 +11,11 @@ import pytest
 import homjax as hj
 from benchmarks.gradients import derivative, rotation_fisher, second_derivative, wishart
 from homjax.estimators.expectation import expectation
+from homjax.estimators.reweighting import standard_error
 from homjax.kernels.transition import select
-from tests.cases import exhaustive
+from homjax.runtime.tracing import trace
+from tests.cases import exhaustive, sample_of
+from tests.diagnostics.runs import chains
 from tests.truths import Z_LIMIT, mean_resultant
 
 KEY = jax.random.key(0)
@@ -48,13 +51,14 @@ def derivatives(kappa, key):
         def logdensity(x):
             return jnp.where(kappa < 100, kappa * x[0], jnp.nan)
 
-        estimate = expectation(key, f, logdensity, SPHERE, num_warmup=200, num_samples=250)
-        return estimate["x"], estimate
+        options = {"num_warmup": 200, "num_samples": 250, "details": True}
+        estimate = expectation(key, f, logdensity, SPHERE, **options)
+        return estimate.value["x"], estimate[:3]
 
-    (reverse, value), (curvature, forward) = jax.jvp(
+    (reverse, (value, *details)), (curvature, (forward, *_)) = jax.jvp(
         jax.grad(means, has_aux=True), ({"kappa": kappa},), ({"kappa": 1.0},)
     )
-    return value, forward, reverse["kappa"], curvature["kappa"]
+    return value, forward, reverse["kappa"], curvature["kappa"], *details
 
 
 def true_means(kappa):
@@ -70,9 +74,23 @@ def runs():
 
 @pytest.mark.parametrize("name", ["x", "both", "upper", "wave"])
 def test_means_and_slopes_match_closed_forms(runs, name):
-    value, forward, _, _ = runs
+    value, forward, *_ = runs
     assert z(value[name], true_means(KAPPA)[name]) < Z_LIMIT
     assert z(forward[name], derivative(lambda k: true_means(k)[name], KAPPA)) < Z_LIMIT
+
+
+def test_the_standard_error_is_the_scatter_of_the_value_and_the_runs_converge(runs):
+    value, *_, error, converged = runs
+    for name, truth in true_means(KAPPA).items():
+        assert rms(np.abs(value[name] - truth)) / rms(error[name]) == pytest.approx(1, abs=0.25)
+    assert converged.sum() >= 98
+
+
+@pytest.mark.parametrize("shape", [(1, 400), (64, 1), (16, 5), (2, 1031)])
+def test_the_standard_error_allows_for_autocorrelation(shape):
+    x = chains(np.random.default_rng(0), 5, (*shape, 1000))
+    error = jax.jit(standard_error)(trace(lambda x: x, hj.Euclidean(1000), "f"), x)
+    assert rms(x.mean((0, 1))) / rms(error) == pytest.approx(1, abs=0.1)
 
 
 def test_reverse_mode_agrees_with_forward_mode(runs):
@@ -84,7 +102,8 @@ def test_second_derivative_matches_closed_form(runs):
 
 
 def test_failure_under_jit_is_nan_in_value_and_derivatives():
-    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(derivatives(200.0, KEY)))
+    *numbers, converged = derivatives(200.0, KEY)
+    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(numbers)) and not converged
 
 
 def test_naive_gradient_through_accept_reject_fails_the_same_check():
@@ -103,10 +122,13 @@ def test_naive_gradient_through_accept_reject_fails_the_same_check():
     assert z(values, resultant(KAPPA)) < Z_LIMIT < z(slopes, derivative(resultant, KAPPA))
 
 
-@pytest.mark.parametrize(
-    "family", [rotation_fisher(4.0, 2.0, 1.0), wishart(2, 5.0)], ids=["SO", "SPD"]
-)
-def test_slope_matches_closed_form_on_matrices(family):
+FAMILIES = {"SO": rotation_fisher(4.0, 2.0, 1.0), "SPD": wishart(2, 5.0)}
+
+
+@sample_of("name", FAMILIES, "SPD")
+def test_slope_matches_closed_form_on_matrices(name):
+    family = FAMILIES[name]
+
     def mean(theta, key):
         logdensity = family.logdensity(theta)
         return expectation(key, family.statistic, logdensity, family.space, num_warmup=300)
@@ -170,10 +192,13 @@ def test_an_eager_gradient_warns_of_the_values_of_f(monkeypatch):
     assert not result.warnings
 
     def mean(kappa):
-        return expectation(KEY, lambda x: kappa * x[1] * x[2], lambda x: kappa * x[0], SPHERE)
+        f, logdensity = (lambda x: kappa * x[1] * x[2]), (lambda x: kappa * x[0])
+        estimate = expectation(KEY, f, logdensity, SPHERE, details=True)
+        return estimate.value, estimate.converged
 
-    with pytest.warns(hj.SamplingWarning, match="R-hat reaches .* for f"):
-        jax.grad(mean)(KAPPA)
+    with pytest.warns(hj.SamplingWarning, match="R-hat reaches .* for f") as caught:
+        assert not jax.grad(mean, has_aux=True)(KAPPA)[1]
+    assert "keep" not in str(caught[0].message)
 
 
 def test_gradient_memory_ignores_steps_and_the_size_of_the_density():

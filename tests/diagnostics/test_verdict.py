@@ -1,0 +1,70 @@
+"""`converged` and the warnings of a batch."""
+
+import jax
+import numpy as np
+import pytest
+
+import homjax as hj
+from tests.diagnostics.runs import chains, result_of, stacked
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+SPACE = {"angle": hj.Torus(1), "axis": hj.RealProjective(1), "x": hj.Euclidean()}
+traced = jax.jit(jax.vmap(lambda result: result.converged))
+
+
+def run(rng, x=None, shape=(4, 400), time=2, **changes):
+    """Angles lie across the cut, and each chain has its own sign of the axis."""
+    angle, tilt = 0.3 * chains(rng, time, (*shape, 1)), 0.3 * chains(rng, 2, shape)
+    signs = (-1) ** np.arange(shape[0])[:, None, None]
+    draws = {
+        "angle": angle % (2 * np.pi) - np.pi,
+        "axis": signs * np.stack([np.cos(tilt), np.sin(tilt)], axis=-1),
+        "x": chains(rng, 2, shape) if x is None else x,
+    }
+    return result_of(rng, SPACE, draws, **changes)
+
+
+def test_the_verdict_is_that_of_the_warnings_traced_or_not(rng):
+    x = chains(rng, 1, (4, 400))
+    faulty = [
+        run(rng, x + np.array([[3], [0], [0], [0]])),
+        run(rng, x * np.array([[4], [1], [1], [1]])),
+        run(rng, np.where(x > 3, np.nan, x)),
+        run(rng, lp=chains(rng, 60, x.shape)),
+        run(rng, diverging=x == x.max()),
+        run(rng, failure=2),
+        run(rng, moved=np.arange(4) > 0),
+        run(rng, gave_up=True),
+        run(rng, retried=0.3),
+    ]
+    near_the_limit = [run(rng, time=time) for time in np.geomspace(2, 40, 40)]
+    batch = stacked(faulty + near_the_limit)
+    quiet = [not result.warnings for result in faulty + near_the_limit]
+    assert not any(quiet[:9]) and all(quiet[9:15]) and not any(quiet[-5:])
+    assert list(batch.converged) == list(traced(batch)) == quiet
+
+
+def test_the_verdict_on_many_short_chains_is_that_of_the_warnings(rng):
+    shape, labels = (128, 3), np.arange(128) % 16
+    x = chains(rng, 3, shape)
+    columns = x, x + labels[:, None] / 4, x + np.arange(3), x + 20 * (np.arange(128) < 48)[:, None]
+    runs = [run(rng, column, shape, superchains=labels) for column in columns]
+    quiet = [not result.warnings for result in runs]
+    batch = jax.tree.map(lambda a: a.astype("f4") if a.dtype == float else a, stacked(runs))
+    with jax.enable_x64(False):
+        assert list(batch.converged) == list(traced(batch)) == quiet == [True, False, False, False]
+
+
+def test_a_batch_names_its_problems_by_index_and_kind(rng):
+    runs, apart = [run(rng) for _ in range(6)], 9 * np.eye(4, 1)
+    assert stacked(runs).warnings == []
+    runs[1], runs[4] = (run(rng, chains(rng, 1, (4, 400)) + apart) for _ in range(2))
+    runs[2], runs[5] = run(rng, failure=2), run(rng, failure=3)
+    no_density, no_gradient, modes = stacked(runs).warnings
+    assert no_density == f"Problem 2 of the batch: {runs[2].warnings[0]}"
+    assert no_gradient.startswith("Problem 5 ") and "gradient" in no_gradient
+    assert modes.startswith("Problems 1, 4 ") and modes.endswith(runs[1].warnings[0])
+    grid = stacked([stacked(runs[:3]), stacked(runs[3:])])
+    assert grid.warnings[-1].startswith("Problems (0, 1), (1, 1) ")
+    assert grid.converged.tolist() == [[True, False, False]] * 2
