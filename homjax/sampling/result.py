@@ -84,17 +84,18 @@ class Result:
         return [problem.text for problem in problems]
 
     def summary(
-        self, function: Callable[[Any], Any] | None = None, *, max_rows: int = 20
+        self, function: Callable[[Any], Any] | None = None, *, prob: float = 0.9, max_rows: int = 20
     ) -> Summary:
-        """Means, errors and convergence diagnostics, with the warnings. Print it.
+        """Means, intervals and convergence diagnostics, with the warnings. Print it.
 
         Args:
             function: What to summarise of each draw. By default, quantities that are well defined
                 on the space, and a mean that lies on it.
+            prob: The share of the draws that each interval and radius holds.
             max_rows: The most rows to print for one variable.
         """
         run = self.space, self.draws, self.stats, self._health, self.kept
-        return summarise(*run, function, max_rows)
+        return summarise(*run, function, max_rows, prob)
 
     def map(self, f: Callable[[Any], Any], space: Any = None) -> "Result":
         """A result whose draws are the values of `f`, as if the run had had `keep=f`.

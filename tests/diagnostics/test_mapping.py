@@ -29,6 +29,7 @@ def test_a_mapped_result_is_judged_by_its_values_alone(mirrored, tmp_path):
     assert "different modes" in mirrored.map(lambda x: x[0]).warnings[0]
     squares, points = mirrored.map(lambda x: {"s": x**2}), mirrored.map(direction, hj.Sphere(2))
     np.testing.assert_allclose(squares.draws["s"], mirrored.draws**2)
+    assert squares.summary(prob=0.5)["upper"][0] == pytest.approx((9 + 0.6745) ** 2, rel=0.01)
     assert np.linalg.norm(points.summary().mean) == pytest.approx(1)
     for result in squares, points, points.map(lambda x: x[1]):
         result.save(tmp_path / "mapped.npz")

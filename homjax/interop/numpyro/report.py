@@ -34,7 +34,11 @@ _ARVIZ_NAMES = {
 
 @worded_for(NUMPYRO)
 def summary(
-    mcmc: MCMC, function: Callable[[Values], Any] | None = None, *, max_rows: int = 20
+    mcmc: MCMC,
+    function: Callable[[Values], Any] | None = None,
+    *,
+    prob: float = 0.9,
+    max_rows: int = 20,
 ) -> Summary:
     """`Result.summary` for a run of `HMC` or `NUTS`, with its warnings.
 
@@ -44,9 +48,10 @@ def summary(
         mcmc: A finished run.
         function: What to summarise in place of the latent sites, as a function of the dict of all
             sites at one draw. As after `Result.map`, mixing is then judged on its values alone.
+        prob: The share of the draws that each interval and radius holds.
         max_rows: The most rows to print for one variable.
     """
-    return summarise(*_evidence(mcmc, function), None, max_rows)
+    return summarise(*_evidence(mcmc, function), None, max_rows, prob)
 
 
 @worded_for(NUMPYRO)
