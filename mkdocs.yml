@@ -7,8 +7,8 @@ nav:
   - index.md
   - tutorial.md
   - glossary.md
-  - Modelling: [spaces.md, distributions.md, examples.md, plotting.md]
-  - Sampling: [diagnostics.md, modes.md, tuning.md, gradients.md, long-runs.md, devices.md]
+  - Modelling: [spaces.md, symmetry.md, distributions.md, examples.md, plotting.md]
+  - Sampling: [diagnostics.md, modes.md, tuning.md, batches.md, gradients.md, long-runs.md, devices.md]
   - Other libraries: [numpyro.md, blackjax.md, stan.md]
   - How it works: [method.md, paper.md, adding-a-space.md, exponentials.md]
   - Notebooks:

@@ -146,11 +146,14 @@ def _of_logs(reduce: Callable, factor: Space, mean: Point, draws: Point) -> np.n
             i = np.unravel_index(block, shape) if shape else (None,)
             base = jax.tree.map(lambda leaf, i=i: leaf[i], mean)
             points = jax.tree.map(lambda leaf, i=i: leaf[:, *i], draws)
-            yield reduce(np.asarray(Space.log(factor, base, points), np.float64))
+            yield reduce(np.asarray(_log(factor, base, points), np.float64))
 
     with _precision_of(draws), np.errstate(invalid="ignore"):
         found = np.concatenate(list(results()))[:copies]
     return found.reshape(shape + found.shape[1:])
+
+
+_log = guarded_jit(Space.log, static_argnums=(0,))
 
 
 def _precision_of(draws: Point) -> Any:

@@ -61,21 +61,33 @@ def ellipses(
             f"center has shape {center.shape}. Pass shape (2,) or {factors.shape[:-1]}."
         )
     between("radius", radius, 0, math.inf)
-    angle = np.linspace(0, 2 * np.pi, 121)
-    circle = radius * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
     factors, centers = factors.reshape(-1, 2, 2), np.broadcast_to(center, factors.shape[:-1])
     number = min(len(factors), count("max_ellipses", max_ellipses))
     chosen = np.linspace(0, len(factors) - 1, number).astype(int)
-    curves = centers.reshape(-1, 1, 2)[chosen] + circle @ factors[chosen].mT
+    style = {"linewidth": 0.8, "alpha": min(1, 1.5 / math.sqrt(number))} | style
+    centers, roots = centers.reshape(-1, 2)[chosen], radius * factors[chosen]
+    return draw_ellipses(as_axes(ax, (4.5, 4.5)), centers, roots, style)
 
-    ax = as_axes(ax, (4.5, 4.5))
-    lines = require("matplotlib.collections", "plot").LineCollection(
-        curves, color=COLORS[2], linewidth=0.8, alpha=min(1, 1.5 / math.sqrt(number))
-    )
-    lines.set(**style)
+
+def draw_ellipses(ax: Axes, centers: np.ndarray, roots: np.ndarray, style: dict[str, Any]) -> Axes:
+    """The images of the unit circle under each y → center + root y."""
+    angle = np.linspace(0, 2 * np.pi, 121)
+    curves = centers[:, None] + np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ roots.mT
+    lines = require("matplotlib.collections", "plot").LineCollection(curves, color=COLORS[2])
+    for name, value in style.items():  # In turn, so that an alias overrides a default.
+        lines.set(**{name: value})
     ax.add_collection(lines)
     ax.autoscale_view()
     return ax
+
+
+def as_pair(pair: Any, n: int) -> np.ndarray:
+    """Two different indices below n."""
+    index = np.asarray(pair)
+    valid = index.shape == (2,) and index.dtype.kind in "iu" and set(pair) <= set(range(n))
+    if not valid or pair[0] == pair[1]:
+        raise ValueError(f"pair must be two different indices from 0 to {n - 1}, not {pair!r}.")
+    return index
 
 
 def _factors(points: Any, pair: Any) -> np.ndarray:
@@ -84,10 +96,7 @@ def _factors(points: Any, pair: Any) -> np.ndarray:
     S = as_array("points", points, (), what)
     if S.ndim < 2 or S.shape[-1] != S.shape[-2] or S.shape[-1] < 2:
         raise ValueError(f"points has shape {S.shape}. Pass {what}.")
-    n, index = S.shape[-1], np.asarray(pair)
-    valid = index.shape == (2,) and index.dtype.kind in "iu" and set(pair) <= set(range(n))
-    if not valid or pair[0] == pair[1]:
-        raise ValueError(f"pair must be two different indices from 0 to {n - 1}, not {pair!r}.")
+    index = as_pair(pair, S.shape[-1])
     block = S[..., index[:, None], index]
     symmetric = np.abs(block - block.mT).max() <= TOLERANCE * np.abs(block).max()
     if not symmetric or np.linalg.eigvalsh(block).min() <= 0:
