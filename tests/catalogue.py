@@ -100,6 +100,16 @@ SPACES = {repr(space): space for space in _SPACES} | {
     "flag": flag(1.0, 2.0, 4.0),
 }
 COMPACT = {name: space for name, space in SPACES.items() if space.compact}
+# In the paper's frame, each of these runs only code that another space runs too.
+REPEATS = (
+    "Sphere(1)",
+    "RealProjective(2)",
+    "Hyperbolic(1)",
+    "U(1)",
+    "Stiefel(4, 2, expm='auto')",
+    "SPD(1, measure='lebesgue')",
+    "lifted sphere",
+)
 
 
 def embed(space, x):

@@ -17,7 +17,7 @@ import pytest
 import homjax as hj
 from homjax.spaces.product import Product
 from tests.cases import sample_of
-from tests.catalogue import SPACES, assert_close, bumpy, dense_mass, embed, log_measure
+from tests.catalogue import REPEATS, SPACES, assert_close, bumpy, dense_mass, embed, log_measure
 
 
 def is_definite(space):
@@ -184,7 +184,7 @@ def test_static_properties_agree(name):
     assert space.compact == (space.num_coordinates == 0)
 
 
-@every_space
+@sample_of("name", SPACES, *(name for name in SPACES if name not in (*REPEATS, "flag")))
 def test_no_method_promotes_a_rank_or_a_dtype_implicitly(name):
     space = SPACES[name]
 
@@ -323,19 +323,23 @@ def test_chord_is_the_step_after_a_small_drift(name, kind):
     assert_close(np.asarray(case.local(Q)["chord"]) / 1e-5, W, 1e-4)
 
 
-# Those found by iteration compile slowly, so one of each kind stands for the others.
-ITERATED = (
+SAMPLED = [name for name, space in SPACES.items() if is_definite(space)]
+# These are compared with closed forms in test_normal_coordinates.py, or iterate as another does.
+ELSEWHERE = (
+    "SO(2)",
+    "SE(2)",
+    "SE(4)",
+    "SO(6)",
+    "SU(3)",
     "Stiefel(3, 1)",
     "Stiefel(8, 6)",
-    "Stiefel(4, 2, expm='auto')",
     "flag",
-    "lifted sphere",
     "lifted complex sphere",
+    *REPEATS,
 )
-SAMPLED = [name for name, space in SPACES.items() if is_definite(space)]
 
 
-@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in ITERATED))
+@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in ELSEWHERE))
 def test_log_inverts_exp_which_follows_geodesics_at_unit_speed(name):
     case = Case(compiled(name), "paper")
     c, space = case.c, case.c.space

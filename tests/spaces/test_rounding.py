@@ -10,6 +10,22 @@ from tests.cases import sample_of
 from tests.catalogue import COMPACT, bumpy
 
 FEW = 50_000
+# Every other compact space drifts and restores by the code of one of these, or of SO(3).
+ONE_OF_EACH_KIND = (
+    "Sphere(3)",
+    "ComplexProjective(2)",
+    "Torus(2)",
+    "SO(2)",
+    "SO(6)",
+    "U(2)",
+    "SU(2)",
+    "SU(3)",
+    "Stiefel(3, 2)",
+    "Stiefel(8, 6)",
+    "Stiefel(4, 2, expm='auto')",
+    "lifted complex sphere",
+    "flag",
+)
 
 
 def after(steps, space):
@@ -36,7 +52,7 @@ def after(steps, space):
 @sample_of(
     ("name", "steps"),
     [(name, 1_000_000) for name in COMPACT],
-    *((name, FEW) for name in COMPACT),
+    *((name, FEW) for name in ONE_OF_EACH_KIND),
     ("SO(3)", 1_000_000),
 )
 def test_many_float32_steps_stay_on_the_space(name, steps):

@@ -3,11 +3,23 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import scipy.linalg
 
 import homjax as hj
-from tests.catalogue import SPACES, assert_close, bumpy, embed, lorentz, so, su, symmetric, u, unit
+from tests.cases import sample_of
+from tests.catalogue import (
+    REPEATS,
+    SPACES,
+    assert_close,
+    bumpy,
+    embed,
+    lorentz,
+    so,
+    su,
+    symmetric,
+    u,
+    unit,
+)
 
 STEP, STEPS = 0.1, 20
 
@@ -54,7 +66,10 @@ def follows_geodesics(space):
     return lifted(space) is not None and getattr(space, "expm", None) != "cayley"
 
 
-@pytest.mark.parametrize("name", [name for name in SPACES if follows_geodesics(SPACES[name])])
+GEODESIC = [name for name in SPACES if follows_geodesics(SPACES[name])]
+
+
+@sample_of("name", GEODESIC, *(name for name in GEODESIC if name not in REPEATS))
 def test_thin_path_follows_lifted_trajectory(name):
     space = SPACES[name]
     T, point = lifted(space)
