@@ -8,7 +8,8 @@ _NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?"
 _ROW = re.compile(rf"^\S.*?((?: +{_NUMBER}){{8}})( +!)?$", re.M)
 _ESTIMATE = re.compile(rf"({_NUMBER}) ± ({_NUMBER})")
 _OF_THE_RUN = re.compile(
-    rf"(?<=acceptance ){_NUMBER}|{_NUMBER}(?= steps a draw| round trips| divergences)"
+    rf"(?:(?<=acceptance )|(?<=% within )){_NUMBER}"
+    rf"|{_NUMBER}(?= steps a draw| round trips| divergences)"
 )
 _WARNING = re.compile(r"^\w*Warning: .*(?:\n  .*)*", re.M)
 

@@ -49,6 +49,7 @@ class Regions:
     def lines(self, max_rows: int) -> list[str]:
         """A line for each direction, rotation or pose, or one for all copies if they are many."""
         factors = map_factors(lambda factor: factor, self.space)
+        tree: Any
         paths, tree = jax.tree.flatten_with_path(factors)
         names, lines = names_of((path for path, _ in paths), "x"), []
         for i, (path, factor) in enumerate(paths):

@@ -23,7 +23,7 @@ def tabulate(
     The quantity has the axes `batch` before its own, and so have the `COLUMNS`.
     """
     x, quantity = columns.values, columns.quantity
-    first = quantity._replace(values=quantity.values[:, *[0] * len(batch)])
+    first = quantity._replace(values=np.moveaxis(quantity.values, 0, len(batch))[(0,) * len(batch)])
     width = first.values[0].size
     chosen = np.arange(width)
     if width > most:

@@ -35,7 +35,8 @@ def cone(mean: Any, radius: Any, *, ax: Axes | None = None, **style: Any) -> Axe
     turn, radius = np.linspace(0, 2 * np.pi, 241), radius[..., None, None]
     ring = np.stack([np.cos(turn), np.sin(turn)], axis=-1) @ across
     rim = np.cos(radius) * mean[..., None, :] + np.sin(radius) * ring
-    return paths(rim, ax=ax, **({"color": COLORS[0], "zorder": 4} | style))
+    style = {"color": COLORS[0], "zorder": 4} | style
+    return paths(rim, ax=ax, **style)
 
 
 def poses(
@@ -89,7 +90,8 @@ def poses(
     ax.set_aspect("equal", adjustable="datalim")
     if draws is not None:
         dots = draws[:: math.ceil(len(draws) * len(roots) / _MOST_DOTS)][..., shown, -1]
-        ax.scatter(*dots.reshape(-1, 2).T, s=2, color=INK, alpha=0.2, linewidth=0, zorder=1)
+        x, y = dots.reshape(-1, 2).T
+        ax.scatter(x, y, s=2, color=INK, alpha=0.2, linewidth=0, zorder=1)
     centres, length = centres.reshape(-1, 2), np.linalg.norm(roots, axis=1).max(axis=1).mean()
     tips = centres + 1.5 * length * headings.reshape(-1, 2)
     collection = require("matplotlib.collections", "plot").LineCollection
