@@ -4,7 +4,7 @@
 """
 
 from homjax.linalg.sparse.entries import diagonal, recover, rescale
-from homjax.linalg.sparse.factor import Factor, cholesky
+from homjax.linalg.sparse.factor import Factor, cholesky, damped_cholesky, selected_inverse
 from homjax.linalg.sparse.pattern import find_pattern
 from homjax.linalg.sparse.plan import Plan, analyse, dense_plan
 
@@ -13,9 +13,11 @@ __all__ = [
     "Plan",
     "analyse",
     "cholesky",
+    "damped_cholesky",
     "dense_plan",
     "diagonal",
     "find_pattern",
     "recover",
     "rescale",
+    "selected_inverse",
 ]

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from homjax.linalg.sparse.entries import diagonal
 from homjax.linalg.sparse.plan import Indices, Plan
 
 HIGHEST = jax.lax.Precision.HIGHEST
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_DAMPINGS = (0.0, 1e-6, 1e-4, 1e-2, 0.1, 1.0, 10.0, 100.0)
 
 
 class Panel(NamedTuple):
@@ -71,6 +73,14 @@ class Factor(NamedTuple):
             x = _add(x, panel.rows, _times(panel.root, _take(z, panel.columns)))
         return x.reshape(2, -1).sum(axis=0)[:-1]
 
+    def whiten(self, x: Array) -> Array:
+        """Lᵀ x, which undoes `solve_root`."""
+        return jax.linear_transpose(self.times_root, x)(x)[0]
+
+    def whiten_gradient(self, g: Array) -> Array:
+        """L⁻¹ g: the gradient with respect to `whiten(x)`, if g is that with respect to x."""
+        return jax.linear_transpose(self.solve_root, g)(g)[0]
+
     def _substitute_back(self, x: Array) -> Array:
         """L⁻ᵀ times the second half of x, written over the first."""
         for panel in reversed(self.panels):
@@ -112,6 +122,46 @@ def cholesky(plan: Plan, entries: Array, shift: ArrayLike) -> Factor:
         roots.append(jnp.hstack([A, B]))
         inverses.append(jnp.hstack([inverse, -jnp.matmul(B, inverse, precision=HIGHEST)]))
     return _factor(plan, roots, inverses)
+
+
+def damped_cholesky(plan: Plan, entries: Array) -> tuple[Factor, Array]:
+    """The factor of H, and whether its diagonal had to be raised first, by Marquardt's rule."""
+    d = diagonal(plan, entries)
+
+    def attempt(carry: tuple[Array, Any]) -> tuple[Array, Factor]:
+        damping = jnp.asarray(_DAMPINGS, d.dtype)[carry[0]]
+        shift = jnp.where(damping > 0, (1 + damping) * jnp.abs(d) - d, 0)
+        return carry[0] + 1, cholesky(plan, entries, shift)
+
+    def failed(carry: tuple[Array, Factor]) -> Array:
+        return (carry[0] == 0) | (jnp.isnan(carry[1].log_determinant) & (carry[0] < most))
+
+    most = jnp.where(jnp.all(jnp.isfinite(entries)), len(_DAMPINGS), 1)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(cholesky, plan, entries, d))
+    tries, factor = jax.lax.while_loop(failed, attempt, (jnp.int32(0), blank))
+    return factor, tries > 1
+
+
+def selected_inverse(plan: Plan, factor: Factor) -> Array:
+    """The entries of M⁻¹ where the plan has entries, by the recurrence of Takahashi and others.
+
+    Each front takes the block of M⁻¹ on its boundary from its parent, and completes it.
+    """
+    if plan.is_dense:
+        return jnp.matmul(factor.inverse_root.T, factor.inverse_root, precision=HIGHEST)
+    start = sum(level.workspace for level in plan.levels)
+    workspace = jnp.zeros(start, factor.log_determinant.dtype)
+    for level, panel in zip(plan.levels[::-1], factor.panels[::-1], strict=True):
+        k, start = level.own.shape[1], start - level.workspace
+        places = jnp.add(level.parent_rows[:, :, None], level.parent_columns[:, None])
+        boundary = _take(workspace, places)
+        across = jnp.matmul(boundary, panel.inverse[:, k:], precision=HIGHEST)
+        own = jnp.matmul(
+            panel.inverse.mT, jnp.hstack([panel.inverse[:, :k], across]), precision=HIGHEST
+        )
+        fronts = jnp.block([[own, across.mT], [across, boundary]])
+        workspace = workspace.at[start : start + level.workspace].set(fronts.ravel())
+    return workspace[plan.places[: plan.pairs.shape[1]]]
 
 
 def _eliminate(columns: Array) -> tuple[Array, Array]:

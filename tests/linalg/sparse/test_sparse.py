@@ -108,7 +108,7 @@ def factorise(plan, H, s, shift):
 def matrices(factor, identity):
     return [
         jax.vmap(f, out_axes=1)(identity)
-        for f in (factor.solve, factor.times_root, factor.solve_root)
+        for f in (factor.solve, factor.times_root, factor.solve_root, factor.whiten)
     ]
 
 
@@ -128,7 +128,8 @@ def test_the_factor_matches_dense_algebra(name, x64):
         jax.numpy_dtype_promotion("strict"),
     ):
         diagonal, factor = jax.jit(factorise)(plan, H, s, shift / 100)
-        inverse, L, inverse_transpose = (np.asarray(A, float) for A in matrices(factor, I))
+        inverse, L, inverse_transpose, Lt = (np.asarray(A, float) for A in matrices(factor, I))
+        selected = jax.jit(sparse.selected_inverse)(plan, factor)
         assert factor.log_determinant.dtype == (np.float64 if x64 else np.float32)
         # Barely indefinite, so that only a late pivot can tell.
         lowest = np.linalg.eigvalsh(s[:, None] * H * s)[0]
@@ -139,9 +140,22 @@ def test_the_factor_matches_dense_algebra(name, x64):
     np.testing.assert_allclose(L.T @ inverse @ L, I, atol=tolerance / 10)
     np.testing.assert_allclose(L.T @ inverse_transpose, I, atol=tolerance / 10)
     np.testing.assert_allclose(factor.log_determinant, np.linalg.slogdet(M)[1], rtol=tolerance)
+    np.testing.assert_allclose(Lt, L.T, atol=tolerance)
+    expected = np.linalg.inv(M)[... if name == "dense" else tuple(plan.pairs)]
+    np.testing.assert_allclose(selected, expected, atol=tolerance * expected.max())
     if name == "dense":
         np.testing.assert_allclose(factor.root, np.linalg.cholesky(M), atol=tolerance)
         np.testing.assert_allclose(factor.inverse_root, np.linalg.inv(L), atol=tolerance)
+
+
+def test_only_an_indefinite_matrix_is_damped():
+    factorise = jax.jit(sparse.damped_cholesky)
+    for coupling, damping in [(0.5, 0), (1.05, 0.1)]:
+        H = np.array([[1, 2 * coupling], [2 * coupling, 4]])
+        factor, damped = factorise(sparse.dense_plan(2), H)
+        np.testing.assert_allclose(factor.root @ factor.root.T, H + damping * np.diag([1, 4]))
+        assert damped == (damping > 0)
+    assert np.isnan(factorise(sparse.dense_plan(2), H * np.nan)[0].log_determinant)
 
 
 @pytest.mark.parametrize("name", GRAPHS)
