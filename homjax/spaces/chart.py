@@ -51,6 +51,18 @@ def coordinates(space: Space, base: Position, Q: Position) -> Array:
     return _each_factor(one, space, jnp.zeros(space.dim), base, Q)[1]
 
 
+def covers(space: Space, base: Position, v: Array) -> Array:
+    """Whether v lies within the cut locus, where each point has one set of coordinates."""
+    return agree(coordinates(space, base, position(space, base, v)[0]), v)
+
+
+def agree(found: Array, v: Array) -> Array:
+    """Whether two sets of coordinates differ by rounding alone."""
+    return jnp.all(
+        jnp.abs(found - v) < 30 * float(jnp.finfo(v.dtype).eps) ** 0.5 * (1 + jnp.abs(v))
+    )
+
+
 def log_stretch(space: Space, v: Array) -> Array:
     """The log of |det| of the derivative of `exp` at v, which is the same round every base."""
     return jnp.sum(_each_factor(lambda space, v: (None, _log_stretch(space, v)), space, v)[1])

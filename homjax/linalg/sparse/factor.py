@@ -52,11 +52,8 @@ class Factor(NamedTuple):
     def solve(self, b: Array) -> Array:
         """M⁻¹ b."""
         if self.is_dense:
-            return self.solve_root(jnp.matmul(self.inverse_root, b, precision=HIGHEST))
-        x = jnp.pad(b, (0, len(b) + 2))
-        for panel in self.panels:
-            x = _add(x, panel.rows, _times(panel.inverse, _take(x, panel.columns)))
-        return self._substitute_back(x)
+            return self.solve_root(self.whiten_gradient(b))
+        return self._substitute_back(self._substitute_forward(b))
 
     def solve_root(self, z: Array) -> Array:
         """L⁻ᵀ z, which has covariance M⁻¹ if z is white."""
@@ -79,7 +76,24 @@ class Factor(NamedTuple):
 
     def whiten_gradient(self, g: Array) -> Array:
         """L⁻¹ g: the gradient with respect to `whiten(x)`, if g is that with respect to x."""
-        return jax.linear_transpose(self.solve_root, g)(g)[0]
+        if self.is_dense:
+            return jnp.matmul(self.inverse_root, g, precision=HIGHEST)
+        return self._substitute_forward(g)[len(g) + 1 : -1]
+
+    def indexed_by(self, plan: Plan) -> "Factor":
+        """The same factor with its plan's indices, where a loop under `vmap` has batched them."""
+        panels = (
+            panel._replace(columns=jnp.asarray(level.own), rows=jnp.asarray(level.rows))
+            for level, panel in zip(plan.levels, self.panels, strict=True)
+        )
+        return Factor(tuple(panels), self.log_determinant)
+
+    def _substitute_forward(self, b: Array) -> Array:
+        """A work vector whose second half is L⁻¹ b."""
+        x = jnp.pad(b, (0, len(b) + 2))
+        for panel in self.panels:
+            x = _add(x, panel.rows, _times(panel.inverse, _take(x, panel.columns)))
+        return x
 
     def _substitute_back(self, x: Array) -> Array:
         """L⁻ᵀ times the second half of x, written over the first."""
@@ -139,7 +153,7 @@ def damped_cholesky(plan: Plan, entries: Array) -> tuple[Factor, Array]:
     most = jnp.where(jnp.all(jnp.isfinite(entries)), len(_DAMPINGS), 1)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(cholesky, plan, entries, d))
     tries, factor = jax.lax.while_loop(failed, attempt, (jnp.int32(0), blank))
-    return factor, tries > 1
+    return factor.indexed_by(plan), tries > 1
 
 
 def selected_inverse(plan: Plan, factor: Factor) -> Array:
