@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 
 from homjax.arguments import between, count, is_traced, prng_key
 from homjax.diagnostics.health import SamplingWarning
+from homjax.diagnostics.precision import finer
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.estimators.reference import accept_draws, reference_draws, uniform_draws
 from homjax.estimators.reweighting import log_ratios, nan_unless
@@ -34,6 +35,7 @@ from homjax.spaces.base import Point, Space
 
 # Beyond this a few islands hold most of the weight, and the error is itself a rough figure.
 _DOUBTFUL_ERROR = 0.25
+_COARSEST_ROUNDING = 0.1
 _CAUTION = 1.2  # A deviation from half of the islands is uncertain by about this factor.
 
 
@@ -42,8 +44,8 @@ class Normalizer(NamedTuple):
 
     Attributes:
         value: The estimate of log Z.
-        standard_error: Its standard error, from 32 independent groups of particles. It includes
-            the amount by which the log falls short when they differ widely.
+        standard_error: Its standard error, from 32 independent sets of particles. It includes the
+            amount by which the log falls short when they differ widely, and the density's rounding.
         particles: Points, with a leading axis.
         weights: Their weights, which sum to 1. They carry the derivatives, so a weighted mean over
             the particles has the same consistent gradient as `expectation`.
@@ -109,9 +111,9 @@ def log_normalizer(
 
     frozen = jax.lax.stop_gradient((Path(target, start), points, spacing))
     cloud = _particles(space, shape, key, *frozen, max_temperatures)
-    result = _estimate(space, target, cloud)
+    result, rounding = _estimate(space, target, cloud)
     if not is_traced(cloud):
-        _check(cloud, jax.lax.stop_gradient(result.standard_error), max_temperatures)
+        _check(cloud, *jax.lax.stop_gradient((result.standard_error, rounding)), max_temperatures)
     return leave_shard(axes, result if details else result.value)
 
 
@@ -119,18 +121,35 @@ _particles = guarded_jit(sequential_monte_carlo, static_argnums=(0, 1), differen
 
 
 @functools.partial(guarded_jit, static_argnums=(0,))
-def _estimate(space: Space, target: Traced, cloud: Cloud) -> Normalizer:
+def _estimate(space: Space, target: Traced, cloud: Cloud) -> tuple[Normalizer, Array]:
     log_weights = cloud.log_weights.ravel()
     ok = (cloud.beta == 1) & jnp.isfinite(jax.nn.logsumexp(log_weights))
     # A particle of no weight may lie where the density has no derivative, so it is moved.
     source = jnp.where(log_weights > -jnp.inf, jnp.arange(log_weights.size), log_weights.argmax())
     particles = jax.vmap(space.point)(jax.tree.map(lambda leaf: leaf[source], cloud.Q))
 
-    error = _error(jax.nn.logsumexp(cloud.log_weights, axis=1))
+    rounding = _rounding(jax.lax.stop_gradient(target), particles, log_weights)
+    error = _error(jax.nn.logsumexp(cloud.log_weights, axis=1)) + rounding
     log_weights += log_ratios(nan_unless(ok, target), particles)
     value = cloud.log_scale + jax.nn.logsumexp(log_weights) - math.log(log_weights.size)
     weights = jax.nn.softmax(log_weights)
-    return nan_unless(ok, Normalizer(value, error, particles, weights, cloud.num_temperatures))
+    result = Normalizer(value, error, particles, weights, cloud.num_temperatures)
+    return nan_unless(ok, result), rounding
+
+
+def _rounding(target: Traced, particles: Point, log_weights: Array) -> Array:
+    """About how far the log density moves when it, or a point, is rounded.
+
+    All islands share that error, so their spread does not show it.
+    """
+
+    def size(x: Point) -> Array:
+        value, gradient = jax.value_and_grad(lambda x: target(x).astype(float))(x)
+        terms = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.abs(a * b).ravel(), x, gradient))
+        return jnp.fmax(jnp.abs(value), jnp.linalg.norm(jnp.concatenate(terms)))
+
+    sizes = jax.vmap(size)(particles)
+    return jnp.finfo(sizes.dtype).eps * jnp.sum(jax.nn.softmax(log_weights) * sizes)
 
 
 def _error(logs: Array) -> Array:
@@ -149,7 +168,7 @@ def _error(logs: Array) -> Array:
     return scatter + jnp.maximum(shortfall, 0)
 
 
-def _check(cloud: Cloud, standard_error: Array, max_temperatures: int) -> None:
+def _check(cloud: Cloud, standard_error: Array, rounding: Array, max_temperatures: int) -> None:
     beta = float(cloud.beta)
     if math.isnan(beta) or not jnp.isfinite(jax.nn.logsumexp(cloud.log_weights)):
         raise ValueError(
@@ -164,7 +183,14 @@ def _check(cloud: Cloud, standard_error: Array, max_temperatures: int) -> None:
             f"Tempering reached only β = {beta!r} of 1 after {cloud.num_temperatures} "
             f"temperatures. {cure} Check too that exp(logdensity) has a finite integral."
         )
-    if standard_error > _DOUBTFUL_ERROR:
+    if rounding > _COARSEST_ROUNDING:
+        warnings.warn(
+            f"{rounding.dtype} is too coarse for this density: rounding moves it by about "
+            f"{rounding:.1g}, and log_normalizer may be off by as much. {finer(rounding.dtype)}",
+            SamplingWarning,
+            stacklevel=4,
+        )
+    elif standard_error > _DOUBTFUL_ERROR:
         warnings.warn(
             f"log_normalizer has an error of roughly {standard_error:.2g}, and is more likely too "
             "low than too high, as a few particles hold most of the weight. Raise `num_particles` "

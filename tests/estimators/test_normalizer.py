@@ -172,6 +172,16 @@ def test_failures_are_errors_and_doubts_are_warnings():
         on_sphere(mixture(1e5), spacing=1e4)
 
 
+def test_rounding_of_the_density_is_part_of_the_error_and_warns():
+    # At this size float64 numbers are 2 apart, so the bump is lost in the constant.
+    with pytest.warns(hj.SamplingWarning, match="float64 is too coarse"):
+        result = on_sphere(mixture(1.0, (1e16, -np.inf)))
+    assert 1 < result.standard_error < 10
+    with pytest.warns(hj.SamplingWarning, match="float64 is too coarse"):
+        result = on_sphere(mixture(2e15, (-2e15, -np.inf)), spacing=0.3)
+    assert abs(result.value + np.log(4e15)) < Z_LIMIT * result.standard_error
+
+
 def test_jit_and_vmap_give_gradients_of_value_and_weights_and_nan_on_failure():
     def run(kappa):
         def logdensity(x):  # NaN below the equator, in its derivatives too
