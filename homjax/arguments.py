@@ -20,7 +20,8 @@ def refuse_masked(name: str, value: Any) -> None:
     if any(map(np.ma.is_masked, jax.tree.leaves(value))):
         raise ValueError(
             f"{name} has masked entries, and JAX would read the numbers under the mask as data. "
-            "Leave them out, as `a[~np.ma.getmaskarray(a).any(axis=-1)]` does for rows."
+            "Leave them out: `a.compressed()` does so for numbers, and `np.ma.compress_rows(a)` "
+            "for the rows of a matrix."
         )
 
 

@@ -1,8 +1,9 @@
-"""Normalised distributions with exact samplers: on spheres, rotations, tori and hyperboloids."""
+"""Normalised distributions with exact samplers: for directions, rotations, poses and angles."""
 
 from homjax.distributions.base import Distribution
 from homjax.distributions.fisher_bingham import Bingham, FisherBingham, Kent, MatrixFisher
 from homjax.distributions.isotropic import IsotropicGaussian
+from homjax.distributions.tangent import TangentNormal
 from homjax.distributions.von_mises_fisher import VonMisesFisher
 from homjax.distributions.watson import Watson
 from homjax.distributions.wrapped import HyperbolicWrappedNormal, WrappedNormal
@@ -15,6 +16,7 @@ __all__ = [
     "IsotropicGaussian",
     "Kent",
     "MatrixFisher",
+    "TangentNormal",
     "VonMisesFisher",
     "Watson",
     "WrappedNormal",

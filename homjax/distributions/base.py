@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -25,7 +26,6 @@ class Distribution(abc.ABC):
     """
 
     # A subclass lists its parameters, and writes the private methods for one law and one point.
-    # The first parameter has the axes of a point, or of a matrix that acts on points.
     _parameters: ClassVar[dict[str, Domain]]
     _points: ClassVar[Domain]
     reparameterized: ClassVar[bool] = False
@@ -56,13 +56,13 @@ class Distribution(abc.ABC):
     @property
     def mode(self) -> Array:
         """A point of greatest density. If there are several, it is one of them."""
-        return _evaluate(self, "_mode")
+        return _evaluate(self._unpadded(), "_mode")
 
     def log_prob(self, x: Any) -> Array:
         """The log density at x, whose leading axes are a batch.
 
-        It refers to area on spheres, to length on circles, to the Riemannian volume of hyperbolic
-        space, and to the uniform distribution on SO(3).
+        It refers to area on spheres, to length on circles, and elsewhere to the space's own
+        measure, which on SO(n) is the uniform distribution.
         """
         x, event = self._points.check("x", x), self.event_shape
         if x.shape[-len(event) :] != event:
@@ -71,7 +71,7 @@ class Distribution(abc.ABC):
                 f"{self.space!r}. Pass points of shape {event}."
             )
         _broadcast(self._batch_shapes() | {"x": x.shape[: -len(event)]})
-        return _log_prob(self, x)
+        return _log_prob(self._unpadded(), x)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact, independent draws, of shape `sample_shape + batch_shape + event_shape`.
@@ -80,11 +80,11 @@ class Distribution(abc.ABC):
         """
         sizes = sample_shape if isinstance(sample_shape, Sequence) else [sample_shape]
         shape = tuple(count("each size in sample_shape", size, 0) for size in sizes)
-        return _sample(self, prng_key(key), shape)
+        return _sample(self._unpadded(), prng_key(key), shape)
 
     def entropy(self) -> Array:
         """The mean of `-log_prob`."""
-        return _evaluate(self, "_entropy")
+        return _evaluate(self._unpadded(), "_entropy")
 
     @abc.abstractmethod
     def _mode(self) -> Array: ...
@@ -117,19 +117,42 @@ class Distribution(abc.ABC):
             accepted = [
                 domain.accept(value) for domain, value in zip(domains, values, strict=False)
             ]
-            return function(self._unflatten(None, accepted), *values[len(own) :])
+            return function(self._unpadded(accepted), *values[len(own) :])
 
         return _vectorize(one, [*own, *extra])
 
-    def _flatten(self) -> tuple[list, None]:
+    # A transformation adds an axis to the front of every leaf. That is one axis of the batch only
+    # if all leaves have as many batch axes. So they are padded, and the attributes hide that.
+
+    def _flatten(self) -> tuple[list, tuple]:
+        if (held := vars(self).get("_held")) is None:
+            ranks = [len(shape) for shape in self._batch_shapes().values()]
+            padding = tuple(max(ranks) - rank for rank in ranks)
+            values = (getattr(self, name) for name in self._parameters)
+            pairs = zip(values, padding, strict=True)
+            held = [a.reshape((1,) * n + a.shape) if n else a for a, n in pairs], padding
         keys = map(jax.tree_util.GetAttrKey, self._parameters)
-        return [(key, getattr(self, key.name)) for key in keys], None
+        return list(zip(keys, held[0], strict=True)), (vars(self).get("_space"), held[1])
 
     @classmethod
-    def _unflatten(cls, _: None, values: Any) -> Self:
+    def _unflatten(cls, static: tuple, leaves: Any) -> Self:
         law = object.__new__(cls)
-        vars(law).update(zip(cls._parameters, values, strict=True))
+        vars(law).update(_space=static[0], _held=(list(leaves), static[1]))
         return law
+
+    def __getattr__(self, name: str) -> Any:
+        """A parameter of a law that was rebuilt from its leaves."""
+        if "_held" not in vars(self) or name not in self._parameters:
+            return object.__getattribute__(self, name)
+        leaf, padding = (part[list(self._parameters).index(name)] for part in self._held)
+        shape = getattr(leaf, "shape", ())
+        ones = len(list(itertools.takewhile(lambda size: size == 1, shape[:padding])))
+        return leaf.reshape(shape[ones:]) if ones and hasattr(leaf, "reshape") else leaf
+
+    def _unpadded(self, values: Sequence[Array] = ()) -> Self:
+        """The law whose leaves are its own parameters as they are, or else these values."""
+        values = values or [getattr(self, name) for name in self._parameters]
+        return self._unflatten((vars(self).get("_space"), (0,) * len(values)), values)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={getattr(self, name)}" for name in self._parameters)
@@ -141,7 +164,7 @@ class ExponentialFamily(Distribution):
 
     def log_normalizer(self) -> Array:
         """log Z. Its gradient in the coefficients of the exponent is the moments."""
-        return _evaluate(self, "_log_normalizer")
+        return _evaluate(self._unpadded(), "_log_normalizer")
 
     @abc.abstractmethod
     def _log_normalizer(self) -> Array: ...

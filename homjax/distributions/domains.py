@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced
+from homjax.arguments import is_traced, refuse_masked
 from homjax.linalg.orthonormal import polish
 
 # As for the starting points of chains: enough for data that were rounded to a few digits.
-_FORGIVEN = 1e-2
+FORGIVEN = 1e-2
+_COARSEST_VIEW = 2e-3  # It moves a log density by about 0.01, at three standard deviations.
 
 
 class Domain(NamedTuple):
@@ -30,6 +31,7 @@ class Domain(NamedTuple):
 
     def check(self, name: str, value: Any) -> Array:
         """`value` as an array of the default float type, after the checks that can be made now."""
+        refuse_masked(name, value)
         traced = is_traced(value)
         try:
             array = jnp.asarray(value) if traced else np.asarray(value)
@@ -69,21 +71,41 @@ class Domain(NamedTuple):
 
 def is_unit(squared_length: Any) -> Any:
     """Whether a vector of this squared length passes as a unit vector."""
-    return abs(squared_length - 1) <= 2 * _FORGIVEN
+    return abs(squared_length - 1) <= 2 * FORGIVEN
 
 
 def _is_orthogonal(R: Any) -> Any:
     gram = (R[..., :, :, None] * R[..., :, None, :]).sum(-3)
-    identity = np.broadcast_to(np.eye(3, dtype=R.dtype), R.shape)
-    return (abs(gram - identity) <= _FORGIVEN).all((-1, -2))
+    identity = np.broadcast_to(np.eye(R.shape[-1], dtype=R.dtype), R.shape)
+    return (abs(gram - identity) <= FORGIVEN).all((-1, -2))
 
 
 def _is_rotation(R: Any) -> Any:
+    if R.shape[-1] != 3:
+        return _is_orthogonal(R) & (R.__array_namespace__().linalg.det(R) > 0)
     determinant = sum(
         R[..., 0, i] * (R[..., 1, j] * R[..., 2, k] - R[..., 1, k] * R[..., 2, j])
         for i, j, k in [(0, 1, 2), (1, 2, 0), (2, 0, 1)]
     )
     return _is_orthogonal(R) & (determinant > 0)
+
+
+def _is_pose(x: Any) -> Any:
+    last = (abs(x[..., -1, :-1]) <= FORGIVEN).all(-1) & (abs(x[..., -1, -1] - 1) <= FORGIVEN)
+    return _is_rotation(x[..., :-1, :-1]) & last & (abs(x[..., -1]) < np.inf).all(-1)
+
+
+def _restore_pose(x: Array) -> Array:
+    return jnp.block([[polish(polish(x[:-1, :-1])), x[:-1, -1:]], [x[-1:]]])
+
+
+def _is_positive_definite(S: Any) -> Any:
+    scale = S.diagonal(0, -1, -2) ** 0.5
+    C = S / scale[..., None] / scale[..., None, :]
+    symmetric = (abs(C - C.swapaxes(-1, -2)) <= FORGIVEN).all((-1, -2))
+    if is_traced(S):
+        return symmetric  # Its Cholesky factor is NaN if it is not definite.
+    return symmetric & (np.linalg.eigvalsh(np.nan_to_num(C, posinf=0, neginf=0))[..., 0] > 0)
 
 
 def _height(x: Any) -> Any:
@@ -121,7 +143,7 @@ unit_vector = Domain(
 orthogonal = Domain(
     2,
     "a 3 × 3 matrix with orthonormal columns",
-    "homjax.Stiefel(3, 3).project gives the nearest one.",
+    "scipy.linalg.polar(matrix)[0] is the nearest one.",
     _is_orthogonal,
     lambda R: polish(polish(R)),
     size=3,
@@ -131,11 +153,33 @@ rotation = orthogonal._replace(
     cure="homjax.SO(3).project gives the nearest one.",
     contains=_is_rotation,
 )
+pose = Domain(2, "a pose", "", _is_pose, _restore_pose)
+positive_definite = Domain(
+    2,
+    "a positive definite matrix",
+    "If it is singular, add a small variance to its diagonal.",
+    _is_positive_definite,
+)
 hyperboloid = Domain(
     1,
     "a vector with x[0] == sqrt(1 + sum(x[1:]**2))",
     "homjax.Hyperbolic(n).project sets x[0] so.",
-    lambda x: abs(x[..., 0] / _height(x) - 1) <= _FORGIVEN,
+    lambda x: abs(x[..., 0] / _height(x) - 1) <= FORGIVEN,
     lambda x: jnp.concatenate([_height(x)[None], x[1:]]),
     least_size=2,
 )
+
+
+def hyperbolic_mean(points: Domain = hyperboloid) -> Domain:
+    """The points round which the working precision can still resolve a law.
+
+    Seen from a mean at a distance r, another point is known to a relative error of ε cosh r.
+    """
+    precision = jnp.finfo(jnp.result_type(float))
+    highest = _COARSEST_VIEW / float(precision.eps)
+    finer = ", or switch to float64" if precision.bits == 32 else ""
+    return points._replace(
+        description=f"{points.description}, within {np.arccosh(highest):.1f} of the origin",
+        cure=f"{points.cure} Beyond that {precision.dtype} is too coarse: recentre{finer}.",
+        contains=lambda x: points.contains(x) & (x[..., 0] <= highest),
+    )

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from homjax.distributions import domains
-from homjax.distributions.arcs import NEAR_ZERO, short_arc_ratio
 from homjax.distributions.base import Distribution
 from homjax.distributions.quaternions import to_quaternion, to_rotation
 from homjax.distributions.rejection import rejection
@@ -18,6 +17,8 @@ from homjax.linalg.series import ratios
 from homjax.spaces.groups import SO
 
 _CHARACTERS = 9  # At t = 1 the next one adds 1e-17.
+_NEAR_ZERO = 1e-2
+_ARCSINE = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in reversed(range(9))]
 
 
 class IsotropicGaussian(Distribution):
@@ -90,15 +91,23 @@ def _log_kernel(scale: Array, q: Array) -> Array:
     small, large = jnp.where(narrow, scale, 1), jnp.where(narrow, 1, scale)
     # Not `abs`, which has a kink at a half turn where the density has none.
     cos, sin2 = jnp.where(q[0] < 0, -q[0], q[0]), inner(q[1:], q[1:])
-    near = sin2 < NEAR_ZERO
+    near = sin2 < _NEAR_ZERO
     sin = jnp.sqrt(jnp.where(near, 1, sin2))
     angle = 2 * jnp.arctan2(sin, cos)
-    ratio = jnp.where(near, 2 * short_arc_ratio(sin2), angle / sin)
+    ratio = jnp.where(near, 2 * _short_arc_ratio(sin2), angle / sin)
     squared = ratio**2 * sin2
     gaussian = small**2 / 8 - squared / small**2 / 2 - 3 * jnp.log(small)
     images = _images(small**2, angle), _paired_images(small**2, jnp.where(near, squared, 0))
     factor = math.sqrt(2 * math.pi) * ratio * jnp.where(near, images[1], images[0])
     return jnp.where(narrow, gaussian + jnp.log(factor), jnp.log(_series(large**2, cos)))
+
+
+def _short_arc_ratio(s: Array) -> Array:
+    """asin(√s)/√s for a small s, in a form that is smooth at zero."""
+    total = jnp.zeros_like(s)
+    for coefficient in _ARCSINE:
+        total = coefficient + s * total
+    return total
 
 
 def _images(t: Array, angle: Array) -> Array:

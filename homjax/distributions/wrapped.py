@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.distributions import domains
-from homjax.distributions.arcs import hyperbolic_arc_ratio
 from homjax.distributions.base import Distribution
-from homjax.linalg.products import inner
+from homjax.linalg.products import squared_norm
 from homjax.linalg.series import ratios
 from homjax.spaces.flat import Torus
 from homjax.spaces.hyperbolic import Hyperbolic
@@ -38,10 +37,7 @@ class _Wrapped(Distribution):
 
     def _sample(self, key: Array, size: int) -> Array:
         steps = self.scale[None] * jax.random.normal(key, (size, self.space.dim))
-        return jax.vmap(self._follow)(steps)
-
-    def _follow(self, v: Array) -> Array:
-        return self.space.nearest(self.mean + v)
+        return jax.vmap(self.space.exp_at, (None, 0))(self.mean, steps)
 
 
 class WrappedNormal(_Wrapped):
@@ -85,27 +81,20 @@ class HyperbolicWrappedNormal(_Wrapped):
             `(..., n)` or `(..., 1)`.
     """
 
-    _parameters: ClassVar = {"mean": domains.hyperboloid, "scale": domains.scales}
     _points = domains.hyperboloid
+
+    @property
+    def _parameters(self) -> dict[str, domains.Domain]:  # type: ignore[override]
+        return {"mean": domains.hyperbolic_mean(), "scale": domains.scales}
 
     @property
     def space(self) -> Hyperbolic:
         return Hyperbolic(self.mean.shape[-1] - 1)
 
     def _log_prob(self, x: Array) -> Array:
-        # Boost x − mean to the origin. Boosting x itself would cancel terms of size mean[0]².
-        height, spatial = self.mean[0], self.mean[1:]
-        chord = x[1:] - spatial
-        rise = inner(chord, x[1:] + spatial) / (x[0] + height)
-        y = chord - spatial * (rise - inner(spatial, chord) / (1 + height))
-        ratio = hyperbolic_arc_ratio(inner(y, y))
-        return jnp.sum(_log_normal(self.scale, ratio * y)) + (len(y) - 1) * jnp.log(ratio)
-
-    def _follow(self, v: Array) -> Array:
-        cosh, sinhc, _ = ratios(-inner(v, v), any_sign=True)
-        height, spatial = self.mean[0], self.mean[1:]
-        moved = sinhc * v + spatial * (cosh + sinhc * inner(spatial, v) / (1 + height))
-        return self.space.nearest(jnp.append(height, moved))
+        v = self.space.log_at(self.mean, x)
+        sinhc = ratios(-squared_norm(v), any_sign=True).sinc
+        return jnp.sum(_log_normal(self.scale, v)) - (len(v) - 1) * jnp.log(sinhc)
 
 
 def _log_normal(scale: Array, x: Array) -> Array:

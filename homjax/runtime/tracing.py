@@ -125,7 +125,7 @@ def _as_array(value: Any) -> Array:
 def _lost_a_mask(function: Callable, data: list[Array]) -> bool:
     """Some of JAX's functions refuse a masked array, but others drop its mask."""
 
-    def is_read(array: np.ndarray) -> bool:
+    def is_read(array: Any) -> bool:
         alike = (a for a in data if a.shape == array.shape and not isinstance(a, jax.core.Tracer))
         return any(np.allclose(a, array) for a in alike if isinstance(a.dtype, np.dtype))
 

@@ -4,16 +4,18 @@ import re
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
+import homjax as hj
 from homjax import distributions as hd
 from tests.cases import exhaustive
 
 KEY, EYE = jax.random.key(0), np.eye(3)
-POLE, MIRROR = EYE[0], np.diag([1, 1, -1])
+POLE, MIRROR, GAPS = EYE[0], np.diag([1, 1, -1]), np.ma.masked_equal(EYE, 1)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +47,9 @@ POLE, MIRROR = EYE[0], np.diag([1, 1, -1])
         (lambda: hd.Bingham(EYE).log_prob([1, 0]), "x has shape (2,)"),
         (lambda: hd.Bingham([EYE, EYE]).log_prob(EYE), "A has (2,), x has (3,)"),
         (lambda: hd.MatrixFisher(EYE).log_prob(MIRROR), "x must be a 3 × 3 rotation"),
+        (lambda: hd.Bingham(EYE).log_prob(GAPS), "x has masked entries"),
+        (lambda: hd.WrappedNormal([GAPS[0], GAPS[1]], 1), "mean has masked entries"),
+        (lambda: hd.WrappedNormal(POLE, np.ma.masked), "scale has masked entries"),
         (lambda: hd.Bingham(EYE).sample(0), "key must be"),
         (lambda: hd.Bingham(EYE).sample(KEY, (-1,)), "sample_shape"),
         (lambda: jax.jit(lambda: hd.VonMisesFisher(POLE, -1))(), "concentration must"),
@@ -95,6 +100,60 @@ def test_parameters_and_points_broadcast():
         assert jax.eval_shape(lambda s=shape: law.sample(KEY, s)).shape == (*shape, 2, 3, 3)
     assert jax.eval_shape(law.log_prob, x[:0]).shape == (0, 2, 3)
     assert jax.eval_shape(lambda: law.mode).shape == (2, 3, 3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: hd.VonMisesFisher(EYE, k),
+        lambda k: hd.Kent(EYE, np.ones((3, 3)), k),
+        lambda k: hd.WrappedNormal(EYE, k),
+        lambda k: hd.TangentNormal(hj.Sphere(2), EYE, k * np.eye(2)),
+    ],
+)
+def test_axis_that_a_transformation_adds_comes_first_in_the_batch(make):
+    ks = np.array([0.2, 0.5, 0.9])
+    one, stacked = make(ks[1]), jax.jit(jax.vmap(make))(ks)
+    assert stacked.batch_shape == (3, *one.batch_shape)
+    passed = jax.tree.map(np.asarray, one)
+    for name in one._parameters:
+        assert getattr(passed, name).shape == getattr(one, name).shape
+        shape = one.batch_shape + np.shape(getattr(one, name))[len(one._batch_shapes()[name]) :]
+        row = np.broadcast_to(getattr(stacked, name), (3, *shape))[1]
+        assert_allclose(row, np.broadcast_to(getattr(one, name), shape))
+
+
+def test_laws_from_vmap_pair_each_concentration_with_every_mean():
+    kappas, x = np.array([2.0, 10.0, 50.0]), np.array([0.6, 0, 0.8])
+    laws = jax.vmap(lambda kappa: hd.VonMisesFisher(EYE, kappa))(kappas)
+    truth = [[stats.vonmises_fisher(mean, kappa).logpdf(x) for mean in EYE] for kappa in kappas]
+    assert_allclose(laws.log_prob(x), truth)
+
+
+def test_the_cure_for_a_frame_works():
+    with pytest.raises(ValueError, match=r"scipy\.linalg\.polar\(matrix\)\[0\]"):
+        hd.Kent(1.2 * MIRROR, 1, 1)
+    assert_allclose(hd.Kent(linalg.polar(1.2 * MIRROR)[0], 1, 1).frame, MIRROR)
+
+
+@pytest.mark.parametrize(("x64", "radius"), [(False, 10.0), (True, 30.0)])
+def test_hyperbolic_density_is_right_far_out_and_refused_further(x64, radius):
+    def point(spatial):
+        return np.r_[np.sqrt(1 + spatial @ spatial), spatial].astype(float if x64 else "float32")
+
+    def exact(x, scale):
+        a, b = ([mp.mpf(float(c)) for c in y[1:]] for y in (x, mean))
+        d = mp.acosh(mp.sqrt((1 + mp.fdot(a, a)) * (1 + mp.fdot(b, b))) - mp.fdot(a, b))
+        return float(-((d / scale) ** 2) / 2 - mp.log(2 * mp.pi * scale**2 * mp.sinh(d) / d))
+
+    mean, scales = point(np.sinh(radius) * np.array([0.6, 0.8])), np.array([0.02, 0.3, 2.0])
+    with jax.enable_x64(x64), mp.workdps(80):
+        law = hd.HyperbolicWrappedNormal(mean, scales[:, None])
+        x = np.asarray(law.sample(KEY, 50))
+        truth = [list(map(exact, row, scales)) for row in x]
+        assert_allclose(law.log_prob(x), truth, atol=0.05)
+        with pytest.raises(ValueError, match=f"float{64 if x64 else 32} is too coarse"):
+            hd.HyperbolicWrappedNormal(point(3.0 * mean[1:]), 1.0)
 
 
 def test_the_mode_has_a_derivative_where_eigenvalues_repeat():

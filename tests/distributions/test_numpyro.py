@@ -7,12 +7,14 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import homjax as hj
 from homjax import distributions as hd
-from homjax.interop.numpyro import HMC, Uniform, to_numpyro
+from homjax.interop.numpyro import HMC, Uniform, support, to_numpyro
 from tests.cases import exhaustive
 from tests.truths import Z_LIMIT, mean_resultant, z_score
 
@@ -97,12 +99,51 @@ def test_flat_laws_mix_with_uniform_and_with_each_other(law):
 
     @jax.jit
     def densities(ours, x):
-        mixtures = dist.MixtureGeneral(coin, [ours, uniform], support=ours.support)
+        mixtures = dist.MixtureGeneral(coin, [ours, uniform])
         return mixtures.log_prob(x), dist.MixtureSameFamily(coin, ours.expand([2])).log_prob(x)
 
-    x = law.mean
+    # A point that is rounded, or an angle that is a turn too large, is still a point.
+    x = np.asarray(law.mean) * 1.001 + 2 * np.pi * isinstance(law, hd.WrappedNormal)
     assert ours.support == uniform.support
-    assert_allclose(densities(ours, x), uniform.log_prob(x), atol=1e-12)
+    level = uniform.log_prob(x)
+    assert np.isfinite(level)
+    assert_allclose(densities(ours, x), level, atol=1e-12)
+
+
+@pytest.mark.parametrize("means", [EYE, EYE[:2], EYE[0]], ids=["as many", "fewer", "shared"])
+def test_each_step_of_a_scan_keeps_its_own_law_over_a_plate(means):
+    kappas, each = (
+        np.array([2.0, 10.0, 50.0]),
+        np.atleast_2d(means if means.ndim > 1 else [means] * 3),
+    )
+    seen = stats.uniform_direction(3).rvs((3, len(each)), random_state=0)
+
+    def step(_, now):
+        with numpyro.plate("sensors", len(each)):
+            numpyro.sample("x", to_numpyro(hd.VonMisesFisher(means, now[0])), obs=now[1])
+        return None, None
+
+    total = jax.jit(lambda *rows: log_density(scan, (step, None, rows), {}, {})[0])(kappas, seen)
+    laws = [[stats.vonmises_fisher(mean, kappa) for mean in each] for kappa in kappas]
+    assert total == pytest.approx(
+        sum(laws[t][i].logpdf(seen[t, i]) for t, i in np.ndindex(3, len(each)))
+    )
+
+
+def test_poses_are_predicted_from_a_proper_prior_and_a_flat_one_says_why_not():
+    space = hj.SE(2)
+
+    def model(prior):
+        pose = numpyro.sample("pose", prior)
+        with numpyro.plate("data", 2):
+            numpyro.sample("seen", to_numpyro(hd.TangentNormal(space, pose, 0.04 * EYE)))
+
+    prior = to_numpyro(hd.TangentNormal(space, EYE, 0.25 * EYE))
+    seen = jax.jit(lambda: Predictive(model, num_samples=2000)(KEY, prior))()["seen"]
+    cosines = np.asarray(seen)[None, :, :, 0, 0]
+    assert z_score(cosines, np.exp(-0.29 / 2)) < Z_LIMIT < z_score(cosines, np.exp(-0.2 / 2))
+    with pytest.raises(NotImplementedError, match=r"improper prior on SE\(2\).*TangentNormal"):
+        Predictive(model, num_samples=1)(KEY, dist.ImproperUniform(support(space), (), (3, 3)))
 
 
 def test_only_a_distribution_converts():

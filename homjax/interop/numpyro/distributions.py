@@ -5,9 +5,10 @@ from typing import Any
 from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 
 from homjax.distributions.base import Distribution
-from homjax.interop.numpyro.supports import OnSpace, support_of
+from homjax.interop.numpyro.supports import forgiving, support_of
 
 
 def to_numpyro(law: Distribution) -> dist.Distribution:
@@ -24,10 +25,6 @@ def to_numpyro(law: Distribution) -> dist.Distribution:
     return _Adapter(law)
 
 
-class _FixedSpace(OnSpace, constraints.ParameterFreeConstraint):
-    """NumPyro's mixtures ask for this assurance that no parameter moves the support."""
-
-
 class _Adapter(dist.Distribution):
     pytree_data_fields = ("law",)
 
@@ -37,8 +34,7 @@ class _Adapter(dist.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        support = support_of(self.law.space)[0]
-        return _FixedSpace(support.space) if isinstance(support, OnSpace) else support
+        return forgiving(support_of(self.law.space)[0])
 
     @property
     def has_rsample(self) -> bool:
@@ -56,3 +52,7 @@ class _Adapter(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         return self.law.log_prob(value)
+
+
+# NumPyro's `scan` stacks the laws of its steps, and then asks for the batch that they make.
+promote_batch_shape.register(_Adapter, lambda stacked: _Adapter(stacked.law))

@@ -1,7 +1,7 @@
-"""A wrapper of `MCMC.run`, which acts only for our kernels.
+"""Wrappers of two of NumPyro's methods, which act only for our kernels and our supports.
 
 NumPyro shows a kernel neither the start of a run nor its end, nor the other chains if they run
-apart. The wrapper warms all chains up together, and checks their draws afterwards.
+apart. So a wrapper of `MCMC.run` warms all chains up together, and checks their draws afterwards.
 """
 
 import functools
@@ -13,13 +13,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpyro.distributions import ImproperUniform
 from numpyro.infer import MCMC
 from numpyro.util import is_prng_key
 
 from homjax.arguments import is_traced
 from homjax.diagnostics.health import SamplingWarning
+from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.kernel import HMC
 from homjax.interop.numpyro.report import problems
+from homjax.interop.numpyro.supports import space_of
+from homjax.interop.numpyro.uniform import PROPER
 from homjax.runtime.context import standard_context
 from homjax.runtime.signature import checksum
 from homjax.runtime.tracing import trace
@@ -29,14 +33,24 @@ _MODELS = weakref.WeakKeyDictionary[MCMC, list]()
 
 
 def install() -> None:
-    """Wrap `MCMC.run`."""
-    plain = MCMC.run
+    """Wrap `MCMC.run`, and give words to the empty error of `ImproperUniform.sample`."""
+    plain, plain_sample = MCMC.run, ImproperUniform.sample
+
+    @functools.wraps(plain_sample)
+    def sample(self: ImproperUniform, /, *args: Any, **kwargs: Any) -> Any:
+        if (space := space_of(self.support, self.event_shape)) is None:
+            return plain_sample(self, *args, **kwargs)
+        cure = "Give the site the prior Uniform(space)." if space.compact else PROPER
+        raise NotImplementedError(
+            f"An improper prior on {space!r} is no distribution, so it has no draws. {cure} "
+            "Or pass Predictive posterior draws of this site."
+        )
 
     @functools.wraps(plain)
     def run(self: MCMC, /, *args: Any, **kwargs: Any) -> None:
         if not isinstance(self.sampler, HMC):
             return plain(self, *args, **kwargs)
-        with standard_context():
+        with standard_context(), worded_for(NUMPYRO):
             _run(plain, self, *args, **kwargs)
             state = self.last_state
             drew = not is_traced(state) and np.any(state.groups.age)
@@ -44,7 +58,7 @@ def install() -> None:
         for problem in found:
             warnings.warn(problem.text, SamplingWarning, stacklevel=2)
 
-    MCMC.run = run
+    MCMC.run, ImproperUniform.sample = run, sample
 
 
 def _run(

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # Its submodules load when first used.
 from jax import Array
-from numpyro.distributions import constraints
+from numpyro.distributions import biject_to, constraints
 
+from homjax.distributions.domains import FORGIVEN
 from homjax.spaces.base import Space
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.flat import Torus
@@ -20,7 +21,7 @@ from homjax.spaces.product import as_space
 from homjax.spaces.sphere import Sphere
 
 
-class OnSpace(constraints.Constraint):
+class OnSpace(constraints.ParameterFreeConstraint):
     """The support of a distribution on a space that NumPyro has no name for."""
 
     def __init__(self, space: Space) -> None:
@@ -31,7 +32,7 @@ class OnSpace(constraints.Constraint):
         return self.space.template.ndim
 
     def __call__(self, x: Any) -> Array:
-        return self.space.contains(x)
+        return self.space.contains(x, FORGIVEN)
 
     def __repr__(self) -> str:
         return f"OnSpace({self.space!r})"
@@ -44,6 +45,38 @@ class OnSpace(constraints.Constraint):
 
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, OnSpace) and self.space == other.space
+
+
+class _AnyAngle(type(constraints.circular)):  # type: ignore[misc]
+    """The circle, on which an angle need not lie in [−π, π]."""
+
+    def __call__(self, x: Any) -> Any:
+        return abs(x) < math.inf
+
+
+biject_to.register(_AnyAngle, lambda _: biject_to(constraints.circular))
+
+
+class _Absolute(float):
+    """A tolerance that stays as it is, when NumPyro scales it by the precision and the size."""
+
+    def __mul__(self, _: Any) -> "_Absolute":
+        return self
+
+
+# NumPyro mixes distributions only if their supports have one type, so this cannot be a subclass.
+_NEAR_SPHERE = object.__new__(type(constraints.sphere))
+_NEAR_SPHERE.reltol = _Absolute(FORGIVEN)
+
+
+def forgiving(constraint: constraints.Constraint) -> constraints.Constraint:
+    """The support with all that homjax's densities accept, since a mixture gives the rest -inf."""
+    if isinstance(constraint, constraints.independent):
+        each = forgiving(constraint.base_constraint)
+        return constraints.independent(each, constraint.reinterpreted_batch_ndims)
+    if constraint is constraints.circular:
+        return _AnyAngle()
+    return _NEAR_SPHERE if constraint is constraints.sphere else constraint
 
 
 def support(space: Space) -> constraints.Constraint:
@@ -99,9 +132,9 @@ def space_of(constraint: constraints.Constraint, shape: tuple[int, ...]) -> Spac
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     space: Space
-    if constraint is constraints.circular:
+    if isinstance(constraint, type(constraints.circular)):
         return Torus(math.prod(shape))
-    if constraint is constraints.sphere:
+    if isinstance(constraint, type(constraints.sphere)):
         space = Sphere(shape[-1] - 1)
     elif isinstance(constraint, OnSpace):
         space = constraint.space

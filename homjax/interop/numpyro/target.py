@@ -12,6 +12,7 @@ from numpyro.distributions import Delta, biject_to, constraints
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from homjax.arguments import refuse_masked
 from homjax.interop.numpyro.supports import space_of, support_of
 from homjax.spaces.base import Point, Space
 from homjax.spaces.flat import Euclidean
@@ -42,7 +43,7 @@ class Target:
             for name, site in sites.items():
                 if space := _space(site, jnp.shape(site["value"])):
                     self.curved[name] = space
-                if site["fn"].support is constraints.sphere:
+                if isinstance(site["fn"].support, type(constraints.sphere)):
                     self._spheres.add(name)
             return self._unconstrain(sites)
 
@@ -90,6 +91,7 @@ class Target:
                 f"init_params must be a dict with every latent site: {', '.join(self.like)}. To "
                 "set only some, give the kernel init_strategy=init_to_value(values=...)."
             )
+        refuse_masked("init_params", parameters)
         x = {}
         for name, like in self.space.template.items():
             wanted = chains + self.like[name].shape
@@ -124,6 +126,7 @@ class Target:
             if (space := _space(site, shape)) is None:
                 return strategy(site)
             if site["name"] in given:
+                refuse_masked(f"The starting value of {site['name']!r}", given[site["name"]])
                 return jnp.asarray(given[site["name"]], space.template.dtype)
             return space.random(site["kwargs"]["rng_key"]).reshape(shape)
 

@@ -8,12 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import LKJ, Distribution, constraints
 
-from homjax.arguments import is_traced
-from homjax.interop.numpyro.supports import as_site_space, support_of
+from homjax.arguments import is_traced, refuse_masked
+from homjax.distributions.domains import FORGIVEN
+from homjax.interop.numpyro.supports import as_site_space, forgiving, support_of
 from homjax.spaces.base import Space
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.interval import Interval
 from homjax.spaces.power import Power
+
+PROPER = (
+    "Give the site a proper prior: to_numpyro(TangentNormal(space, mean, covariance)) on SE(n), "
+    "SPD(n) or Hyperbolic(n), and one of NumPyro's distributions on a flat space."
+)
 
 
 class Uniform(Distribution):
@@ -22,7 +28,7 @@ class Uniform(Distribution):
     `numpyro.sample("R", Uniform(homjax.SO(3)))` declares a rotation, and `numpyro.factor` gives it
     any other prior. `log_prob` refers to area on a sphere and to length on a circle, as NumPyro's
     directional distributions do, so it can be mixed with them. On other compact spaces it is 0.
-    `Interval` and `Correlation` serve too, and there it refers to Lebesgue measure.
+    `Interval` and `Correlation` serve too, with Lebesgue measure, and it is -inf outside them.
     """
 
     pytree_aux_fields = ("space",)
@@ -31,25 +37,32 @@ class Uniform(Distribution):
         self.space = as_site_space(space)
         if math.isinf(support_of(self.space)[1]):
             raise ValueError(
-                f"space {self.space!r} is not compact, so it has no uniform distribution. Use one "
-                "of NumPyro's distributions for this site, or for a flat prior "
+                f"space {self.space!r} is not compact, so it has no uniform distribution. {PROPER} "
+                "For a flat prior, which cannot be drawn from, use "
                 "dist.ImproperUniform(homjax.interop.numpyro.support(space), (), shape)."
             )
         super().__init__((), self.space.template.shape, validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:
-        return support_of(self.space)[0]
+        return forgiving(support_of(self.space)[0])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return _draw(key, self.space, tuple(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        # Traced values go unchecked: the sampler's are on the space, and a check costs a step.
+        refuse_masked("value", value)
+        level = 0.0 - support_of(self.space)[1]
+        # A compact space has no edge that a traced value could cross, and a check costs a step.
+        if self.space.compact and is_traced(value):
+            return jnp.full(jnp.shape(value)[: jnp.ndim(value) - self.event_dim], level)
+        value = jnp.asarray(value, self.space.template.dtype)
         if self._validate_args and not is_traced(value):
-            self._validate_sample(jnp.asarray(value))
-        batch = jnp.shape(value)[: jnp.ndim(value) - self.event_dim]
-        return jnp.full(batch, 0.0 - support_of(self.space)[1])
+            self._validate_sample(value)
+        inside = self.support(value)
+        if isinstance(getattr(self.space, "space", self.space), Correlation):
+            inside = self.space.contains(value, FORGIVEN)  # NumPyro's own test forgives too little.
+        return jnp.where(inside, level, -jnp.inf)
 
 
 def _draw(key: Array, space: Space, batch: tuple[int, ...]) -> Array:

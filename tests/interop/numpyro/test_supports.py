@@ -31,6 +31,8 @@ def test_bounded_spaces_have_a_uniform_law(space, volume, variance):
     assert x.shape == (2000, 2, *space.template.shape)
     assert np.var(np.reshape(x, (4000, -1))[:, 1]) == pytest.approx(variance, rel=0.07)
     assert uniform.log_prob(x[0]) == pytest.approx(-2 * np.log(volume))
+    outside = np.stack([x[0], x[1].at[1].add(3 - 3 * np.eye(3) if space.template.ndim == 2 else 3)])
+    assert list(np.isneginf(jax.jit(uniform.log_prob)(outside))) == [False, True]
 
 
 def test_a_pose_is_a_site_with_a_flat_prior():

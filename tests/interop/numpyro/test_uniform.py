@@ -55,7 +55,9 @@ def test_it_and_its_support_pass_through_jit():
 
 def test_an_observation_off_the_space_is_flagged():
     with pytest.warns(UserWarning, match="Out-of-support"):
-        Uniform(hj.Sphere(1), validate_args=True).log_prob(np.ones(2))
+        assert Uniform(hj.Sphere(1), validate_args=True).log_prob(np.ones(2)) == -np.inf
+    with pytest.raises(ValueError, match="masked"):
+        Uniform(hj.Torus(2)).log_prob(np.ma.masked_equal([0.0, 1], 1))
 
 
 def test_spaces_without_a_uniform_array_are_refused():
