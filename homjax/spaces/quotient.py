@@ -15,6 +15,8 @@ from jax import Array
 from homjax.arguments import is_traced, refuse_masked
 from homjax.linalg.products import adjoint, matmul, squared_norm
 from homjax.spaces.base import Point, Position, Space
+from homjax.spaces.factors import map_factors
+from homjax.spaces.flat import Torus
 from homjax.spaces.homogeneous import Homogeneous
 from homjax.spaces.power import Power
 from homjax.spaces.product import Product, as_space
@@ -39,6 +41,7 @@ class Quotient(Product):
     Args:
         space: A space, or a pytree of spaces.
         act: A JAX function of one element and one point, which preserves the space's measure.
+            Angles on a `Torus` are wrapped for it.
         elements: An array, or a dict of arrays, whose first axis runs over a finite group.
 
     Raises:
@@ -108,7 +111,7 @@ class Quotient(Product):
         copy = self.space.as_points(self.act(g, x), "act(g, x)")
         if batch := self.space.batch_shape(copy):
             raise ValueError(f"act(g, x) has leading axes {batch}. Return one point.")
-        return copy
+        return map_factors(lambda f, x: f.nearest(x) if isinstance(f, Torus) else x, self, copy)
 
     def _orbit(self, x: Point) -> Point:
         return jax.vmap(self._copy, (0, None))(jnp.arange(self._order), x)

@@ -1,6 +1,7 @@
 """`exp`, `log` and `distance` against SciPy and closed forms. Their laws are in `test_laws.py`."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -71,14 +72,14 @@ def test_distance_between_directions_is_their_angle(space, precision):
 
 
 def test_rotations_are_accurate_where_planes_turn_half_way(precision):
-    angles = np.array([(a, b) for a in ANGLES for b in ANGLES])
-    basis, A = special_ortho_group.rvs(6, random_state=0), np.zeros((len(angles), 6, 6))
-    A[:, [1, 3], [0, 2]], A[:, [0, 2], [1, 3]] = angles, -angles
-    x = np.concatenate([basis @ scipy.linalg.expm(A) @ basis.T, -np.eye(6)[None]])
-    v = hj.SO(6).log(np.eye(6), x)
+    angles = np.array(list(itertools.product(ANGLES, repeat=3)))
+    basis, A = special_ortho_group.rvs(7, len(angles), 0), np.zeros((len(angles), 7, 7))
+    A[:, [1, 3, 5], [0, 2, 4]], A[:, [0, 2, 4], [1, 3, 5]] = angles, -angles
+    x = np.concatenate([basis @ scipy.linalg.expm(A) @ basis.mT, [np.diag([1.0] + [-1] * 6)]])
+    v = hj.SO(7).log(np.eye(7), x)
     wanted = np.append(np.linalg.norm(angles, axis=1), np.pi * 3**0.5)
     assert_close(np.linalg.norm(v, axis=1), wanted, roundings(precision, 100))
-    assert_close(hj.SO(6).exp(np.eye(6), v), x, roundings(precision, 100))
+    assert_close(hj.SO(7).exp(np.eye(7), v), x, roundings(precision, 100))
 
 
 def test_special_unitary_logarithm_is_the_shortest_traceless_one(precision):

@@ -59,6 +59,11 @@ def test_each_copy_of_a_power_is_aligned_and_counted_alone(line):
     assert_close(space.log_gaussian(x, np.full(4, 0.5), np.full(4, 2.0)), wanted, 1e-12)
 
 
+def test_angles_may_be_shifted_past_the_cut():
+    space = hj.Quotient(hj.Torus(1), jnp.add, [0, np.pi])
+    assert_close(space.align(np.array([3.0]), np.zeros(1)), 3 - np.pi, 1e-12)
+
+
 def test_indices_pick_each_factor_out_of_the_coordinates(line):
     space = as_space(
         [hj.Euclidean(2), hj.Power({"a": line, "b": hj.Power(hj.Euclidean(3), 2)}, 2, 2)]

@@ -133,10 +133,15 @@ def log_rotation(R: Array) -> Array:
     root = jax.lax.rsqrt(jnp.sinc(angle / math.pi))
     K = matmul(matmul(V.T, R - R.T), V) * root * root[:, None]
     K, both_far = (K - K.T) / 4, far & far[:, None]
-    # A rounding's worth of rotation gives a sense to planes that turn exactly half way.
-    pairs = np.diag(np.arange(n - 1) % 2 == 0, -1).astype(R.dtype)
-    J = K + 2 * jnp.finfo(R.dtype).eps * (pairs - pairs.T)
-    for _ in range(2):  # Rounding leaves the first polar factor short of antisymmetric.
-        J = polar(jnp.where(both_far, (J - J.T) / 2, jnp.diag(1.0 * ~far)))
+    generic = np.random.default_rng(0).standard_normal((n, n)).astype(R.dtype)
+
+    def refine(_: int, J: Array) -> Array:
+        J = polar(jnp.where(both_far, J, jnp.diag(1.0 * ~far)))
+        # Rounding leaves no sense to planes that turn exactly half way, and then any will do.
+        J = (J - J.T) / 2
+        lost = jnp.eye(n) + matmul(J, J)
+        return J + matmul(matmul(lost, generic - generic.T), lost)
+
+    J = jax.lax.fori_loop(0, 4, refine, K)  # A quarter turn in each far plane.
     L = jnp.where(far == far[:, None], jnp.where(both_far, math.pi * J - K, K), 0)
     return matmul(matmul(V, L), V.T)
