@@ -19,6 +19,9 @@ from numpy.typing import ArrayLike
 from homjax.diagnostics.variables import library
 
 LEAST_DRAWS = 4
+MANY_CHAINS = 64  # So many are judged against each other, however short they are.
+
+_ENOUGH_LAGS = 40  # Shorter chains cut the sum of their autocorrelations short.
 
 
 def _where_defined(
@@ -58,9 +61,17 @@ def ess_tail(x: np.ndarray) -> np.ndarray:
     return np.min(_ess(_split(x <= quantiles).astype(np.float64)), axis=0)
 
 
+def mcse(draws: ArrayLike) -> np.ndarray:
+    """The Monte Carlo standard error of the mean. Many short chains give it by their scatter."""
+    x = np.asarray(draws, np.float64)
+    if x.shape[-2] >= MANY_CHAINS and x.shape[-1] < _ENOUGH_LAGS:
+        with np.errstate(invalid="ignore"):
+            return np.std(np.mean(x, axis=-1), axis=-1, ddof=1) / math.sqrt(x.shape[-2])
+    return _mcse(x)
+
+
 @_where_defined
-def mcse(x: np.ndarray) -> np.ndarray:
-    """The Monte Carlo standard error of the mean."""
+def _mcse(x: np.ndarray) -> np.ndarray:
     return np.std(x, axis=(-2, -1), ddof=1) / np.sqrt(_ess(_split(x)))
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from homjax.diagnostics import causes, many_chains, precision, tails, transitions
 from homjax.diagnostics.columns import Columns, columns_of
+from homjax.diagnostics.convergence import MANY_CHAINS
 from homjax.diagnostics.failure import explain
 from homjax.diagnostics.ladder import ladder_problems
 from homjax.diagnostics.mixing import (
-    MANY_CHAINS,
     Limits,
     evidence,
     highest_r_hat,

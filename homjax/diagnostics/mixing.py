@@ -8,9 +8,9 @@ import numpy as np
 
 from homjax.diagnostics import convergence
 from homjax.diagnostics.columns import Columns, as_rows, blocks, from_circular_mean
+from homjax.diagnostics.convergence import MANY_CHAINS
 from homjax.diagnostics.variables import library
 
-MANY_CHAINS = 64  # So many are judged against each other, however short they are.
 MOST_SUSPECTS = 16
 
 _LEAST_DRAWS = 20  # a chain, if they are few

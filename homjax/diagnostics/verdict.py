@@ -11,8 +11,9 @@ from jax import Array
 from homjax.arguments import is_traced
 from homjax.diagnostics import convergence, many_chains
 from homjax.diagnostics.columns import Columns, from_circular_mean, is_constant
+from homjax.diagnostics.convergence import MANY_CHAINS
 from homjax.diagnostics.health import judged, limits_of
-from homjax.diagnostics.mixing import MANY_CHAINS, MOST_SUSPECTS, Limits, unmixed
+from homjax.diagnostics.mixing import MOST_SUSPECTS, Limits, unmixed
 from homjax.diagnostics.screen import screen
 from homjax.diagnostics.transitions import many_retries
 from homjax.diagnostics.variables import batch_shape, library, pick

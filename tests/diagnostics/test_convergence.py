@@ -47,8 +47,9 @@ def test_ess_matches_the_autoregressive_formula(rho):
     assert np.mean(ess_bulk(x)) == pytest.approx(8000 * (1 - rho) / (1 + rho), rel=0.05)
 
 
-def test_mcse_is_the_scatter_of_the_mean():
-    x = autoregression(0.7, 400, 4, 250)
+@pytest.mark.parametrize("shape", [(4, 250), (64, 1), (64, 4)])
+def test_mcse_is_the_scatter_of_the_mean(shape):
+    x = autoregression(0.7, 400, *shape)
     assert np.std(x.mean(axis=(1, 2)) / mcse(x)) == pytest.approx(1, abs=0.12)
 
 

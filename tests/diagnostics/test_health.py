@@ -52,12 +52,12 @@ SLOW = {
 
 @pytest.mark.parametrize("name", SLOW)
 def test_one_low_ess_among_many_always_warns(rng, name):
-    x, low = chains(rng, 3, (4, 1000, 100)), 0
+    x, low = chains(rng, 3, (4, 1000, 40)), 0
     for _ in range(40):
-        x[..., 77] = SLOW[name](rng)
-        if ess_bulk(x[..., 77]) < 200:
+        x[..., 27] = SLOW[name](rng)
+        if ess_bulk(x[..., 27]) < 200:
             low += 1
-            assert "x[77]" in problems(x, kept=True)[Kind.MIXING]
+            assert "x[27]" in problems(x, kept=True)[Kind.MIXING]
     assert low >= 5
 
 

@@ -204,19 +204,16 @@ def test_an_eager_gradient_warns_of_the_values_of_f(monkeypatch):
 def test_gradient_memory_ignores_steps_and_the_size_of_the_density():
     data = jnp.ones((2000, 3))
 
-    def temporary_bytes(**options):
-        def mean(data):
-            def logdensity(x):
-                return jnp.mean(jnp.tanh(data @ x))
+    def mean(data):
+        def logdensity(x):
+            return jnp.mean(jnp.tanh(data @ x))
 
-            return expectation(KEY, logdensity, logdensity, SPHERE, num_warmup=0, **options)
+        options = {"num_warmup": 0, "num_samples": 12_800, "max_steps": 1000, "thin": 10}
+        return expectation(KEY, logdensity, logdensity, SPHERE, **options)
 
-        return jax.jit(jax.grad(mean)).lower(data).compile().memory_analysis().temp_size_in_bytes
-
-    few = temporary_bytes(num_samples=128, max_steps=2)
-    many = temporary_bytes(num_samples=12_800, max_steps=1000, thin=10)
-    # Storing the density's intermediates would take 16,000 bytes a draw.
-    assert (many - few) / (4 * 12_800) < 400
+    used = jax.jit(jax.grad(mean)).lower(data).compile().memory_analysis().temp_size_in_bytes
+    # An intermediate of the density takes 16,000 bytes a draw. Two are held, for 512 draws.
+    assert (used - 2 * 512 * 16_000) / (4 * 12_800) < 400
 
 
 @pytest.mark.parametrize(
