@@ -170,7 +170,7 @@ def _problems(
     if moved.any() or np.any(health.get("gave_up", False)):
         yield from transitions.collapsed(stats, health)
     # Under a transformation, a stuck chain turns the whole run into NaN and divergences.
-    if not moved.any() or (not moved.all() and np.isnan(stats.get("lp", 0)).all()):
+    if not moved.any() or np.isnan(stats.get("lp", 0)).all():
         return
     has_moments = "variance" in health and "mapped" not in health
     if not derived:

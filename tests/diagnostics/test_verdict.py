@@ -56,6 +56,12 @@ def test_the_verdict_on_many_short_chains_is_that_of_the_warnings(rng):
         assert list(batch.converged) == list(traced(batch)) == quiet == [True, False, False, False]
 
 
+def test_the_nan_that_marks_a_stuck_run_under_jit_earns_no_further_warning(rng):
+    nan = np.full((4, 400), np.nan)
+    (warning,) = run(rng, nan, lp=nan, diverging=np.isnan(nan), moved=np.arange(4) > 0).warnings
+    assert "1 of 4 chains are stuck" in warning
+
+
 def test_a_batch_names_its_problems_by_index_and_kind(rng):
     runs, apart = [run(rng) for _ in range(6)], 9 * np.eye(4, 1)
     assert stacked(runs).warnings == []

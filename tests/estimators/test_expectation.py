@@ -212,8 +212,8 @@ def test_gradient_memory_ignores_steps_and_the_size_of_the_density():
         return expectation(KEY, logdensity, logdensity, SPHERE, **options)
 
     used = jax.jit(jax.grad(mean)).lower(data).compile().memory_analysis().temp_size_in_bytes
-    # An intermediate of the density takes 16,000 bytes a draw. Two are held, for 512 draws.
-    assert (used - 2 * 512 * 16_000) / (4 * 12_800) < 400
+    # An intermediate of the density takes 16,000 bytes a draw. It is held for 512 at a time.
+    assert (used - 512 * 16_000) / (4 * 12_800) < 400
 
 
 @pytest.mark.parametrize(
