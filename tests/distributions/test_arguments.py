@@ -136,7 +136,9 @@ def test_the_cure_for_a_frame_works():
     assert_allclose(hd.Kent(linalg.polar(1.2 * MIRROR)[0], 1, 1).frame, MIRROR)
 
 
-@pytest.mark.parametrize(("x64", "radius"), [(False, 10.0), (True, 30.0)])
+@pytest.mark.parametrize(
+    ("x64", "radius"), [(False, 10.0), pytest.param(True, 30.0, marks=exhaustive)]
+)
 def test_hyperbolic_density_is_right_far_out_and_refused_further(x64, radius):
     def point(spatial):
         return np.r_[np.sqrt(1 + spatial @ spatial), spatial].astype(float if x64 else "float32")

@@ -97,7 +97,8 @@ def test_wide_draws_weighted_by_their_density_give_another_laws_mass(space, scal
     assert z_score(ratios, 1.0) < Z_LIMIT < z_score(ratios, 1.1)
 
 
-@pytest.mark.parametrize("measure", ["lebesgue", pytest.param("invariant", marks=exhaustive)])
+@exhaustive
+@pytest.mark.parametrize("measure", ["lebesgue", "invariant"])
 def test_density_of_covariances_is_in_the_measure_of_the_space(measure):
     space, mean, C = hj.SPD(2, measure=measure), np.array([[4, 1], [1, 0.5]]), 0.3 * EYE
     L, v = np.linalg.cholesky(mean), np.array([0.3, -0.9, 0.5])

@@ -1,9 +1,6 @@
 """Every way in, under JAX's strict settings, a mesh, and `shard_map` with its check of types."""
 
-import os
 import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +11,7 @@ from numpyro.infer import MCMC
 
 import homjax as hj
 from homjax.interop.numpyro import HMC, Uniform
+from tests.sampling.long_runs import child
 
 SPHERE, KEY = hj.Sphere(2), jax.random.key(0)
 
@@ -85,7 +83,6 @@ def test_the_users_own_function_keeps_its_strict_checks():
 TWO_DEVICES = """
 import jax, jax.numpy as jnp, numpy as np, pytest, homjax as hj
 
-jax.config.update("jax_num_cpu_devices", 2)
 mesh, spec = jax.sharding.Mesh(jax.devices(), ("runs",)), jax.P("runs")
 key, kappas = jax.random.key(0), np.array([1.0, 5.0])
 
@@ -111,6 +108,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("data",))), jax.numpy_dtype_promotion("st
 
 
 def test_shards_get_their_own_values_and_derivatives_and_a_mesh_may_be_set():
-    environment = os.environ | {"PYTHONPATH": str(Path(hj.__file__).parents[1])}
-    run = subprocess.run([sys.executable, "-c", TWO_DEVICES], env=environment, capture_output=True)
-    assert run.returncode == 0, run.stderr.decode()
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "0"}
+    with child(TWO_DEVICES, env=settings, stderr=subprocess.PIPE) as process:
+        errors = process.communicate()[1]
+    assert process.returncode == 0, errors

@@ -71,6 +71,15 @@ def test_tiny_matrices_need_no_library_to_second_order_and_export_to_other_platf
     np.testing.assert_allclose(exported.call(S), ours(S), rtol=1e-9)
 
 
+def test_tiny_matrices_keep_their_types_inside_shard_map():
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("runs",)), jax.P("runs")
+    slopes = jax.vmap(jax.grad(lapack.REWRITER.function(lambda S: jnp.linalg.inv(S)[0, 0])))
+    S = covariances(2, 2)
+    found = jax.jit(jax.shard_map(slopes, mesh=mesh, in_specs=spec, out_specs=spec))(S)
+    row = np.linalg.inv(S)[:, :1]
+    np.testing.assert_allclose(found, -row.mT * row)
+
+
 def test_batch_in_pieces_gives_the_same_values_and_derivatives(monkeypatch):
     def spectral(S):
         sizes = jnp.linalg.svd(S[1:], compute_uv=False)

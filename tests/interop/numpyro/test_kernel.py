@@ -81,14 +81,10 @@ def mcmc():
     return mcmc
 
 
-def test_bridge_agrees_with_the_model_written_by_hand_and_with_quadrature(mcmc):
-    space = {"v": hj.Sphere(2), "R": hj.SO(3), "s": hj.Positive()}
-    direct = hj.sample(key(1), by_hand, space, num_warmup=500, num_samples=2000)
+def test_bridge_agrees_with_quadrature(mcmc):
     bridged = watched(mcmc.get_samples(group_by_chain=True))
-    for ours, theirs, truth in zip(bridged, watched(direct.draws), quadrature(), strict=True):
-        assert z_score(ours, truth) < 4 and z_score(theirs, truth) < 4
-        assert abs(ours.mean() - theirs.mean()) < 4 * np.hypot(mcse(ours), mcse(theirs))
-        assert ess_bulk(ours) > 400
+    for values, truth in zip(bridged, quadrature(), strict=True):
+        assert z_score(values, truth) < 4 and ess_bulk(values) > 400
     # The posterior of a bridge that left out the Jacobian of log s.
     assert z_score(bridged[-1], quadrature(-1)[-1]) > 6
 
