@@ -59,6 +59,7 @@ def lift_scalars(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
         for (i, j), var in zip(found, unpack.outvars, strict=True):
             operands[i][j] = var
     equations = [e.replace(invars=new) for e, new in zip(jaxpr.eqns, operands, strict=True)]
+    # Newer JAX keeps a program's consts inside it, unless they are replaced as here.
     return jaxpr.replace(constvars=constvars, eqns=reads + equations), data
 
 
