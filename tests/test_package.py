@@ -13,8 +13,8 @@ from homjax.extras import require
 
 PACKAGE = Path(hj.__file__).parent
 LAYERS = [
-    *("arguments", "extras", "linalg", "spaces", "dynamics", "distributions", "kernels"),
-    *("adaptation", "runtime", "diagnostics", "storage", "sampling", "estimators"),
+    *("arguments", "extras", "backend", "linalg", "spaces", "dynamics", "distributions", "kernels"),
+    *("search", "adaptation", "runtime", "diagnostics", "storage", "sampling", "estimators"),
     *("interop", "plot", ""),
 ]
 

@@ -1,4 +1,4 @@
-"""Warm-up: a search for the posterior, then the step size, the mass and the trajectory length.
+"""Warm-up: the step size, the trajectory length, the mass and the ladder of temperatures.
 
-Each is an `init`/`update` part in a file of its own, and `warmup.py` composes them.
+Each is a part in a file of its own, and `warmup.py` composes them. `options.py` has the numbers.
 """

@@ -6,12 +6,15 @@ Deligiannidis and Doucet. Arrays have the coldest temperature first.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from homjax.backend import namespace, select
+from homjax.dynamics.positions import from_rows
 from homjax.spaces.base import Point, Position, Space
 
 _WIDER = 2.0  # the reference's standard deviation over the target's
@@ -34,8 +37,7 @@ class Reference:
     law: Gaussian
 
     def __call__(self, x: Point) -> Array:
-        u, log_jacobian = self.space.coordinates(x)
-        return jnp.sum(jax.scipy.stats.norm.logpdf(u, *self.law)) - log_jacobian
+        return jnp.asarray(self.space.log_gaussian(x, *self.law))
 
 
 class Ladder(NamedTuple):
@@ -61,23 +63,18 @@ class Journey(NamedTuple):
 
 def default_size(space: Space) -> int:
     """The number of temperatures. What a replica must cross grows as the root of the dimension."""
-    return min(8 + round(3 * math.sqrt(space.dim)), 48)
+    return min(16 + round(6 * math.sqrt(space.dim)), 48)
 
 
-def sweeps_per_draw(space: Space) -> int:
-    """A narrow mode is seldom entered or left, so its share needs many. Large ladders are dear."""
-    return 16 if space.dim <= 32 else 4
+def sweeps_per_draw(space: Space, several_modes: Any) -> Any:
+    """A narrow mode is seldom entered or left, so its share needs many. Large spaces get few."""
+    return select(several_modes, *((48, 16) if space.dim <= 32 else (4, 4)))
 
 
-def init(size: int, coolest: Array, law: Gaussian) -> Ladder:
+def init(size: int, coolest: Any, law: Gaussian) -> Ladder:
     """Equal ratios from 1 down to the β at which the target begins to matter, and then 0."""
-    betas = jnp.append(coolest ** jnp.linspace(0, 1, size - 1), 0)
-    return Ladder(betas, jnp.zeros(size - 1), law)
-
-
-def blank_record(size: int, num_chains: int) -> Record:
-    zeros = jnp.zeros((size - 1, num_chains))
-    return Record(zeros, zeros, zeros)
+    xp = namespace(coolest)
+    return Ladder(xp.append(coolest ** np.linspace(0, 1, size - 1), 0), xp.zeros(size - 1), law)
 
 
 def observe(
@@ -105,8 +102,8 @@ def travel(journey: Journey) -> Journey:
 
 
 def log_ratios(ladder: Ladder, record: Record) -> Array:
-    """The stepping-stone estimates, from all chains. It works in NumPy too."""
-    xp = record.surprise.__array_namespace__()
+    """The stepping-stone estimates, from all chains."""
+    xp = namespace(record)
     top = xp.max(record.surprise, axis=1)
     return ladder.log_ratios + top + xp.log(xp.mean(xp.exp(record.surprise - top[:, None]), axis=1))
 
@@ -116,23 +113,30 @@ def respace(betas: Array, record: Record) -> Array:
 
     Leaving the target's support is not counted, since no spacing makes that rarer.
     """
-    rates = jnp.sum(record.rejections, axis=1) / jnp.maximum(jnp.sum(record.supported, axis=1), 1)
+    xp = namespace(record)
+    rates = xp.sum(record.rejections, axis=1) / xp.maximum(xp.sum(record.supported, axis=1), 1)
     # A rate near 1 stands for a far larger gap.
-    barrier = jnp.append(0, jnp.cumsum(0.002 - jnp.log1p(-0.95 * rates)))
-    marks = jnp.linspace(0, barrier[-1], len(betas))
+    barrier = xp.append(0, xp.cumsum(0.002 - xp.log1p(-0.95 * rates)))
+    marks = barrier[-1] * np.linspace(0, 1, len(betas))
     # Rejections grow with log β, but with β itself in the last gap.
     knee = betas[-2] / 2
-    spaced = jnp.exp(jnp.interp(marks, barrier, jnp.log(betas + knee))) - knee
-    return jnp.concatenate([betas[:1], jnp.maximum(spaced[1:-1], 1e-30), betas[-1:]])
+    spaced = xp.exp(xp.interp(marks, barrier, xp.log(betas + knee))) - knee
+    return xp.concatenate([betas[:1], xp.maximum(spaced[1:-1], 1e-30), betas[-1:]])
 
 
-def fit_law(space: Space, cloud: Position, modes: Position) -> Gaussian:
-    """A law that is wider than a cloud of draws of the target, and reaches each of its modes."""
+def fit_law(space: Space, cloud: Array, modes: Array) -> Gaussian:
+    """A law that is wider than a cloud of draws of the target, and reaches each of its modes.
+
+    Both are rows.
+    """
 
     def coordinates(Q: Position) -> Array:
-        return jax.vmap(lambda Q: space.coordinates(space.point(Q))[0])(Q)
+        x = space.point(Q)
+        top = space.point(from_rows(space, modes[0]))
+        return space.coordinates(space.align(x, top) if space.aligns else x)[0]
 
-    u, peaks = coordinates(cloud), coordinates(modes)
+    every = jax.vmap(coordinates)(from_rows(space, jnp.concatenate([cloud, modes])))
+    u, peaks = every[: len(cloud)], every[len(cloud) :]
     mean = (jnp.mean(u, axis=0) + jnp.mean(peaks, axis=0)) / 2
     variance = _WIDER**2 * jnp.var(u, axis=0) + jnp.max((peaks - mean) ** 2, axis=0)
     return Gaussian(mean, jnp.where(variance > 0, jnp.sqrt(variance), 1))

@@ -12,38 +12,31 @@ a slow direction that is spread thinly over many coordinates.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from homjax.adaptation.moments import Moments
-from homjax.linalg.products import matmul
+from homjax.adaptation.options import Options
+from homjax.adaptation.step_size import Averaged
+from homjax.backend import namespace, product
 
 # Under a good mass every motion has about unit frequency, so this is nearly a quarter period.
 NATURAL_LENGTH = 1.5
 
 JITTER = 0.4
-_OPTIMISER = optax.rmsprop(0.04, decay=0.97, eps=1e-2, initial_scale=1.0)
-_LONGEST_REACH = 64  # steps
+_RATE, _DECAY = 0.04, 0.97  # of RMSProp
 _WARM_AFTER = 10  # iterations of a window, before its moments mean anything
-# A transition costs about this many gradients besides those of its trajectory.
-_OVERHEAD = 3.0
-# Cost counts with this exponent, so that of two lengths that are about as efficient the longer,
-# whose draws are nearer to independent, wins.
-_THRIFT = 0.8
 
 
 class Length(NamedTuple):
-    log_time: Array
-    average: Array  # of the log time over the window, favouring its end
-    optimiser: optax.OptState
+    time: Averaged
+    square: Array  # a running mean of the squared slope
     jump: Array  # mean squared jump over variance, or 2(1 − autocorrelation): (2, feature)
 
 
-def init(time: Array, num_features: int) -> Length:
-    log_time = jnp.log(time)
-    return Length(log_time, log_time, _OPTIMISER.init(time), jnp.ones((2, num_features)))
+def init(log_time: Any, num_features: int) -> Length:
+    xp = namespace(log_time)
+    return Length(Averaged(log_time, log_time), xp.ones(()), xp.ones((2, num_features)))
 
 
 def jitter(iteration: Array) -> Array:
@@ -53,32 +46,27 @@ def jitter(iteration: Array) -> Array:
     return JITTER * ((bits >> 8).astype(float) / 2**23 - 1)
 
 
-def reach(time: Array, step_size: Array, repeat: Any) -> Array:
-    """The length for a repeat: 1, 3, 1, 9, 1, 3, 1, 27, ... times the tuned one, within a limit.
-
-    Where one length mixes poorly, as in a funnel, each place may need another.
-    """
-    longer = time * 3.0 ** jax.lax.population_count(jnp.asarray(repeat & ~(repeat + 1))).astype(
-        float
-    )
-    return jnp.maximum(time, jnp.minimum(longer, _LONGEST_REACH * step_size))
+def squared_jumps(before: Any, after: Any, mean: Any) -> Any:
+    """Of features and of their absolute deviations, each to be divided by the features' variance."""
+    folded = abs(after - mean) - abs(before - mean)
+    return namespace(after).stack([(after - before) ** 2, folded**2 / (1 - 2 / math.pi)])
 
 
-def slow_direction(before: Array, after: Array) -> Array:
+def slow_direction(before: Any, after: Any) -> Any:
     """Weights on features (chain, time, feature): their main axis, in units of their jumps."""
-    unit = jnp.sqrt(jnp.mean((after - before) ** 2, axis=(0, 1)))
-    spread = (after - jnp.mean(after, axis=1, keepdims=True)) / unit
-    spread = jnp.where(jnp.isfinite(spread), spread, 0).reshape(-1, unit.size)
-
-    def iterate(_: int, v: Array) -> Array:
-        v = matmul(matmul(spread, v).T, spread).T  # The large factor is never transposed.
-        return v / jnp.max(jnp.abs(v))
-
-    weights = jax.lax.fori_loop(0, 6, iterate, spread[-1][:, None])[:, 0] / unit
-    return jnp.where(jnp.isfinite(weights), weights, 0)
+    xp = namespace(after)
+    unit = xp.sqrt(xp.mean((after - before) ** 2, axis=(0, 1)))
+    spread = (after - xp.mean(after, axis=1, keepdims=True)) / unit
+    spread = xp.where(xp.isfinite(spread), spread, 0).reshape(-1, unit.size)
+    v = spread[-1]
+    for _ in range(6):
+        v = product(product(spread, v / xp.max(abs(v))), spread)
+    weights = v / xp.max(abs(v)) / unit
+    return xp.where(xp.isfinite(weights), weights, 0)
 
 
 def update(
+    options: Options,
     length: Length,
     before: Array,
     after: Array,
@@ -87,17 +75,16 @@ def update(
     count: Array,
     steps: Array,
     gradients: int,
-    bounds: tuple[Array, Array],
+    free: Any,
 ) -> Length:
     """Learn from the features `before` and `after` the `count`-th transition of a window.
 
-    A trajectory is `steps` step sizes long on average, each of which costs `gradients`. `bounds`
-    limit the log length.
+    A trajectory is `steps` step sizes long on average, each of which costs `gradients`. Unless it
+    is `free`, the length stays and only the jumps are followed.
     """
     variance = jnp.mean(moments.variance, axis=0)
     alive = (variance > 0) & jnp.isfinite(variance)
-    folded = jnp.abs(after - moments.mean) - jnp.abs(before - moments.mean)
-    squares = jnp.stack([(after - before) ** 2, folded**2 / (1 - 2 / math.pi)])
+    squares = squared_jumps(before, after, moments.mean)
     jump = jnp.where(alive, jnp.mean(jnp.minimum(squares / variance, 30), axis=1), 2)
     mean_jump = length.jump + (jump - length.jump) / jnp.clip(count - _WARM_AFTER / 2, 1, 50)
 
@@ -105,13 +92,10 @@ def update(
     weight = usual**-4
     # ESS ∝ J/(4 − J) for a first-order autoregression with jump J.
     gain = jnp.sum(weight * (jump / usual - 1) * 4 / (4 - usual)) / jnp.sum(weight)
-    slope = gain * jitter(iteration) * 3 / JITTER**2
     # Shortening a trajectory of one step saves nothing.
-    saving = jnp.clip(2 * (steps - 0.75), 0, 1) * steps / (steps + _OVERHEAD / gradients)
-    slope -= _THRIFT * saving
-    change, optimiser = _OPTIMISER.update(
-        jnp.where(count > _WARM_AFTER, -slope, 0), length.optimiser
-    )
-    log_time = jnp.clip(length.log_time + change, *bounds)
-    average = length.average + (log_time - length.average) * 2 / (count + 1)
-    return Length(log_time, average, optimiser, mean_jump)
+    saving = jnp.clip(2 * (steps - 0.75), 0, 1) * steps / (steps + options.overhead / gradients)
+    slope = gain * jitter(iteration) * 3 / JITTER**2 - options.thrift * saving
+    slope = jnp.where(free & (count > _WARM_AFTER), slope, 0)
+    square = _DECAY * length.square + (1 - _DECAY) * slope**2
+    log_time = length.time.log + _RATE * slope / jnp.sqrt(square + 0.01)
+    return Length(length.time.moved_to(log_time, count), square, mean_jump)

@@ -3,19 +3,20 @@
 On a Gaussian Δf = −HΔq, so the M⁻¹ that solves M⁻¹ Cov(Δf) M⁻¹ = Cov(Δq) is exactly H⁻¹ as soon as
 the pairs span the space. The chains need not have mixed, nor found the same mode. With independent
 draws it is the estimate of Seyboldt, Carlson and Carpenter's nutpie.
+
+A fit corrects the previous mass, so what few pairs cannot show stays as it was.
 """
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from homjax.dynamics.mass import Dense, Diagonal, LowRank, Mass
-from homjax.linalg.products import matmul, squared_norm
-from homjax.linalg.storing import stored
-from homjax.spaces.base import Frame, Position, Space
+from homjax.adaptation.history import Pairs
+from homjax.backend import Backend, namespace, product, select
+from homjax.dynamics.mass import Dense, Diagonal, LowRank
+from homjax.kernels.noise import fixed_normal
+from homjax.spaces.base import Space
 
 MASS_CHOICES = ("auto", "dense", "low_rank", "diagonal", "isotropic")
 
@@ -29,28 +30,6 @@ _LEAK = 1e-8  # the share of a direction that may lie along tied generators
 Learnt: TypeAlias = Diagonal | Dense | LowRank
 
 
-class Moves(NamedTuple):
-    """Positions and their gradients before and after transitions, with axes (chain, time)."""
-
-    before: tuple[Position, Position]
-    after: tuple[Position, Position]
-
-    def pairs(self, space: Space, frame: Frame) -> tuple[Array, Array]:
-        """Δq and −Δf, in the coordinates of a frame."""
-
-        def pair(before: tuple, after: tuple) -> tuple[Array, Array]:
-            change = space.force(frame, *before) - space.force(frame, *after)
-            return space.chord(frame, after[0], before[0]), change
-
-        return stored(jax.vmap(jax.vmap(pair))(self.before, self.after))
-
-    @property
-    def moved(self) -> Array:
-        """False across a rejection, where rounding may still leave a chord that is not zero."""
-        changes = jax.tree.leaves(jax.tree.map(jnp.not_equal, self.after[0], self.before[0]))
-        return jnp.any(jnp.concatenate([c.reshape(*c.shape[:2], -1) for c in changes], -1), -1)
-
-
 def default_structure(space: Space) -> str:
     """The richest structure whose product with a vector costs about as much as a drift."""
     if space.num_generators <= _LARGEST_DENSE:
@@ -58,153 +37,153 @@ def default_structure(space: Space) -> str:
     return "low_rank" if space.num_generators <= _LARGEST_LOW_RANK else "diagonal"
 
 
-def num_pairs(space: Space) -> int:
-    """How many pairs a fit should see: fewer on large spaces, where they cost memory."""
-    return int(np.clip(2**20 // space.num_generators, 32, 512))
-
-
-def first_mass(space: Space, structure: str, frame: Frame, scale: Array | None = None) -> Learnt:
-    """A guess from each generator's standard deviation: by default 1, or the size of the space."""
-    least = jnp.asarray(space.least_mass, float)
-    mass = jnp.where(least > 0, least, 1) if scale is None else jnp.maximum(scale**-2, least)
-    mass = space.tie(frame, mass)[0]
-    if structure == "isotropic":
-        mass = jnp.full_like(mass, jnp.max(mass))
+def first_mass(structure: str, scale: Any) -> Learnt:
+    """The mass for each generator's standard deviation, which tied generators must share."""
+    xp = namespace(scale)
+    scale = xp.where((scale > 0) & xp.isfinite(scale), scale, 1)
     if structure == "dense":
-        return Dense(
-            jnp.diag(1 / mass), jnp.diag(jnp.sqrt(mass)), Diagonal(1 / mass), jnp.array(False)
-        )
+        return Dense.from_roots(xp.diag(1 / scale), xp.diag(scale))
     if structure == "low_rank":
-        rank = min(_RANK, mass.size)
-        return LowRank(mass**-0.5, jnp.zeros((mass.size, rank)), jnp.ones(rank))
-    return Diagonal(1 / mass)
+        rank = min(_RANK, scale.size)
+        return LowRank(scale, xp.zeros((scale.size, rank)), xp.ones(rank))
+    return Diagonal((xp.full_like(scale, scale.min()) if structure == "isotropic" else scale) ** 2)
+
+
+def widened(mass: Learnt, factor: Any) -> Learnt:
+    """The mass with every standard deviation multiplied by a number."""
+    if isinstance(mass, Dense):
+        return Dense.from_roots(mass.root / factor, mass.inverse_root * factor)
+    if isinstance(mass, LowRank):
+        return mass._replace(scale=mass.scale * factor)
+    return Diagonal(mass.inverse * factor**2)
+
+
+def variances(mass: Learnt) -> Any:
+    """The diagonal of M⁻¹."""
+    if isinstance(mass, LowRank):
+        return mass.scale**2 * (1 + (mass.U**2 * (mass.stretch - 1)).sum(axis=1))
+    return (mass.diagonal if isinstance(mass, Dense) else mass).inverse
 
 
 def fit_mass(
-    space: Space, structure: str, frame: Frame, previous: Learnt, moves: Moves, counted: Array
+    backend: Backend, space: Space, structure: str, previous: Any, pairs: Pairs, counted: Any
 ) -> Learnt:
-    """The mass that suits the moves at the `counted` times. If none moved, the scales stay."""
-    chord, change = moves.pairs(space, frame)
-    # The previous frame may have allowed scales that this one must share.
-    scale, tied = space.tie(frame, _scale(previous))
-    X, F = chord / scale, change * scale
+    """The mass that suits the pairs at the `counted` times."""
+    xp, tied, least = backend.xp, pairs.ties[1], space.least_mass
+    tie = backend.averaging(lambda v: space.tie(pairs.frame, v)[0], pairs.ties[0])
+    X, F = pairs.displacement, pairs.change
     # Where the force never changes, the diameter sets the scale, or else the distance travelled.
-    travelled = jnp.mean(jnp.sum(jnp.where(counted[:, None], X, 0), axis=1) ** 2, axis=0)
-    flat = jnp.all(F == 0, axis=(0, 1)) & (space.least_mass == 0) & (travelled > 0)
-    floor = space.least_mass.astype(scale.dtype) * scale**2
-    F += jnp.where(flat, 1 / travelled, floor + _LARGEST_DROP) * X
-    # Outsize pairs are scaled down, lest the leaps of a chain that is still falling drown the rest.
-    size = jnp.sqrt(squared_norm(X, axis=-1) + squared_norm(F, axis=-1))
-    usable = stored(counted & moves.moved & (size > 0) & jnp.isfinite(size))
-    size = jnp.maximum(size, _OUTSIZE * jnp.exp(jnp.mean(jnp.log(size), where=usable)))
-    X, F = (
-        jnp.where(usable[..., None], A / size[..., None], 0).reshape(-1, scale.size) for A in (X, F)
-    )
+    travelled = xp.mean(xp.sum(xp.where(counted[:, None], X, 0), axis=1) ** 2, axis=0)
+    flat = xp.all(F == 0, axis=(0, 1)) & (least == 0) & (travelled > 0)
+    X, F = (A.reshape(-1, len(tied)) for A in (X, F + xp.where(flat, 1 / travelled, least) * X))
+    usable = (counted & pairs.moved).ravel()
 
-    spread, stiffness = (space.tie(frame, squared_norm(A, axis=0))[0] for A in (X, F))
-    if structure == "isotropic":
-        spread, stiffness = jnp.sum(spread), jnp.sum(stiffness)
-    ratio = spread / stiffness
-    rescale = stored(jnp.where((ratio > 0) & jnp.isfinite(ratio), jnp.sqrt(jnp.sqrt(ratio)), 1))
+    # The previous frame may have allowed scales that this one must share.
+    scale = tie(previous.scale if structure == "low_rank" else xp.sqrt(variances(previous)))
+    if structure == "dense":
+        root = xp.where(tied | tied[:, None], xp.diag(1 / scale), previous.root)
+        X, F = product(X, root.T), product(F, backend.decompose("inv", root))
+    else:
+        X, F = X / scale, F * scale
+    X, F, count = _weighted(xp, X, F + _LARGEST_DROP * X, usable)
+    rescale = _rescale(xp, xp.sum if structure == "isotropic" else tie, X, F)
     if structure in ("diagonal", "isotropic"):
-        return Diagonal((scale * rescale) ** 2)
+        return _sound(xp, Diagonal((scale * rescale) ** 2), previous)
 
-    X, F = jnp.where(tied, 0, X / rescale), jnp.where(tied, 0, F * rescale)
-    pairs, dim = jnp.sum(usable), jnp.sum(~tied)
-    rank = scale.size if structure == "dense" else min(_RANK, scale.size)
-    U, stretch, bulk = jax.lax.cond(
-        (dim > 1) & (pairs >= jnp.minimum(dim, _LARGEST_DENSE)),
-        lambda: _correlations(X, F, pairs, tied, structure),
-        lambda: (jnp.zeros((scale.size, rank)), jnp.ones(rank), jnp.ones(())),
-    )
-    rescale *= jnp.where(tied, 1, bulk)
+    X, F, dim = xp.where(tied, 0, X / rescale), xp.where(tied, 0, F * rescale), xp.sum(~tied)
+    enough = (dim > 1) & (count >= xp.minimum(dim, _LARGEST_DENSE))
+    if structure == "dense":
+        return _sound(
+            xp, _dense(backend, root / rescale[:, None], X, F, count, tied, enough), previous
+        )
     # Unless the directions in use stay orthonormal, momenta would be drawn for another mass.
-    stretch = jnp.where(squared_norm(jnp.where(tied[:, None], U, 0), axis=0) < _LEAK, stretch, 1)
-    mass = LowRank(scale * rescale, jnp.where(tied[:, None], 0, U), stretch)
-    return mass.dense() if structure == "dense" else mass
+    kept = xp.where(_leaks(xp, previous.U, tied), 1, previous.stretch)
+    old = LowRank(scale * xp.where(xp.any(kept != 1), 1, rescale), previous.U, kept)
+    mass = backend.when(enough, lambda: _low_rank(backend, scale * rescale, X, F, count, tied), old)
+    return _sound(xp, mass._replace(U=xp.where(tied[:, None], 0, mass.U)), previous)
 
 
-def agreement(mass: Mass, pairs: tuple[Array, Array], counted: Array) -> Array:
-    """How nearly −Δf = MΔq holds for the `counted` pairs: 1 if exactly, and less if not.
-
-    It is the mean of 2 Δq·(−Δf) / (ΔqᵀMΔq + ΔfᵀM⁻¹Δf), which no change of coordinates alters.
-    """
-
-    def one(X: Array, F: Array) -> Array:
-        whitened = jax.vjp(mass.momentum, X)[1](X)[0]
-        return 2 * jnp.sum(X * F) / (squared_norm(whitened) + jnp.sum(F * mass.velocity(F)))
-
-    scores = jax.vmap(jax.vmap(one))(*pairs)
-    return jnp.mean(jnp.where(jnp.isfinite(scores), scores, 0), where=counted)
+def _sound(xp: Any, mass: Learnt, previous: Learnt) -> Learnt:
+    """A mass that overflowed gives way to one for the same scale everywhere, fit for any frame."""
+    spread = variances(mass)
+    structure = {Dense: "dense", LowRank: "low_rank", Diagonal: "diagonal"}[type(mass)]
+    plain = first_mass(structure, xp.full_like(spread, xp.sqrt(xp.min(variances(previous)))))
+    return select(xp.all((spread > 1e-36) & (spread < 1e36)), mass, plain)
 
 
-def widening(mass: Learnt, previous: Learnt) -> Array:
-    """The root mean square, over the generators, of the factor by which their spreads grew."""
-    return jnp.sqrt(jnp.mean(_variances(mass) / _variances(previous)))
+def _weighted(xp: Any, X: Any, F: Any, usable: Any) -> tuple[Any, Any, Any]:
+    """Outsize pairs are scaled down, lest the leaps of a chain that still falls drown the rest."""
+    size = xp.sqrt(xp.sum(X**2 + F**2, axis=1))
+    usable = usable & (size > 0) & xp.isfinite(size)
+    typical = xp.exp(xp.sum(xp.where(usable, xp.log(size), 0)) / xp.sum(usable))
+    size = xp.maximum(size, _OUTSIZE * typical)[:, None]
+    return *select(usable, (X / size, F / size), (0.0, 0.0)), xp.sum(usable).astype(X.dtype)
 
 
-def _variances(mass: Learnt) -> Array:
-    """The diagonal of M⁻¹."""
-    if isinstance(mass, LowRank):
-        return mass.scale**2 * (1 + jnp.sum(mass.U**2 * (mass.stretch - 1), axis=1))
-    return jnp.diagonal(mass.inverse) if isinstance(mass, Dense) else mass.inverse
+def _rescale(xp: Any, pool: Callable, X: Any, F: Any) -> Any:
+    ratio = pool(xp.sum(X**2, axis=0)) / pool(xp.sum(F**2, axis=0))
+    return xp.where((ratio > 0) & xp.isfinite(ratio), xp.sqrt(xp.sqrt(ratio)), 1)
 
 
-def _scale(mass: Learnt) -> Array:
-    if isinstance(mass, LowRank):
-        return mass.scale
-    return jnp.sqrt((mass.diagonal if isinstance(mass, Dense) else mass).inverse)
+def _leaks(xp: Any, U: Any, tied: Any) -> Any:
+    return ~(xp.sum(xp.where(tied[:, None], U, 0) ** 2, axis=0) < _LEAK)
+
+
+def _dense(
+    backend: Backend, root: Any, X: Any, F: Any, count: Any, tied: Any, enough: Any
+) -> Dense:
+    """`root` is upper triangular, and stays so. Any of its rows and columns can then be cut."""
+    xp, eye = backend.xp, np.eye(len(tied))
+
+    def corrected() -> Any:
+        U, stretch = _correlations(backend, X, F, count, xp.sum(~tied), eye * tied)
+        M = eye + xp.where(tied | tied[:, None], 0, product(U * (1 / stretch - 1), U.T))
+        return product(backend.decompose("cholesky", M).T, root)
+
+    root = backend.when(enough, corrected, root)
+    return Dense.from_roots(root, backend.decompose("inv", root))
+
+
+def _low_rank(backend: Backend, scale: Any, X: Any, F: Any, count: Any, tied: Any) -> LowRank:
+    """The correction within the subspace in which XᵀX and FᵀF differ most."""
+    xp, dim = backend.xp, backend.xp.sum(~tied)
+    basis = product((X - F).T, fixed_normal(len(X), min(_RANK, len(tied))).astype(X.dtype))
+    for _ in range(3):
+        difference = product(X.T, product(X, basis)) - product(F.T, product(F, basis))
+        basis = backend.decompose("qr", difference)[0]
+    # A few extreme directions drag the diagonal with them, which the rest must not suffer.
+    whole = xp.stack([xp.sum(X**2), xp.sum(F**2)])
+    X, F = product(X, basis), product(F, basis)
+    rest = whole - xp.stack([xp.sum(X**2), xp.sum(F**2)])
+    resolved = xp.all(rest > 100 * np.finfo(X.dtype).eps * whole) & (dim > 2 * _RANK)
+    bulk = xp.where(resolved, (rest[0] / rest[1]) ** 0.25, 1)
+    white = product(basis.T * tied, basis)
+    U, stretch = _correlations(backend, X / bulk, F * bulk, count, dim, white, whole[0])
+    U = product(basis, U)
+    return LowRank(scale * xp.where(tied, 1, bulk), U, xp.where(_leaks(xp, U, tied), 1, stretch))
 
 
 def _correlations(
-    X: Array, F: Array, pairs: Array, tied: Array, structure: str
-) -> tuple[Array, Array, Array]:
-    """Directions and stretches of M⁻¹ for rescaled pairs, and a factor on the scale of all else.
+    backend: Backend, X: Any, F: Any, count: Any, dim: Any, white: Any, total: Any = None
+) -> tuple[Any, Any]:
+    """Directions and stretches of M⁻¹. Stretches that noise could explain become 1.
 
-    Stretches that noise could explain become 1.
+    Tied generators have no pairs. They count as `white`, or rounding would give them stretches.
+    `total` is the sum of squares of the displacements, over all `dim` generators.
     """
-    pairs, dim = pairs.astype(X.dtype), jnp.sum(~tied, dtype=X.dtype)
-    unit = jnp.sqrt(squared_norm(X) / dim) + jnp.finfo(X.dtype).tiny
+    xp, size, dim = backend.xp, X.shape[1], dim.astype(X.dtype)
+    unit = xp.sqrt((xp.sum(X**2) if total is None else total) / dim)
     X, F = X / unit, F / unit
-    basis = _unequal_subspace(X, F) if structure == "low_rank" else None
-    bulk = jnp.ones(())
-    if basis is not None:
-        # A few extreme directions drag the diagonal with them, which the rest must not suffer.
-        whole = jnp.stack([squared_norm(X), squared_norm(F)])
-        X, F = matmul(X, basis), matmul(F, basis)
-        rest = whole - jnp.stack([squared_norm(X), squared_norm(F)])
-        resolved = jnp.all(rest > 100 * jnp.finfo(X.dtype).eps * whole) & (dim > 2 * _RANK)
-        bulk = jnp.where(resolved, (rest[0] / rest[1]) ** 0.25, 1)
-        X, F = X / bulk, F * bulk
-
-    size = X.shape[1]
-    ridge = 0.1 * jnp.exp(-6 * jnp.maximum(pairs / dim - 1, 0)) + 10 * size * jnp.finfo(X.dtype).eps
-    # Tied generators have no pairs. They count as white, or rounding would give them stretches.
-    white = tied.astype(X.dtype)
-    prior = jnp.diag(white) if basis is None else matmul(basis.T * white, basis)
-    prior += ridge * jnp.eye(size)
-    L = jnp.linalg.cholesky(matmul(X.T, X) + prior)
-    FL = matmul(F, L)
-    values, V = jnp.linalg.eigh(matmul(FL.T, FL) + matmul(L.T, matmul(prior, L)))
-    root = matmul(L, V) / jnp.sqrt(jnp.sqrt(jnp.maximum(values, ridge**2)))
-    inverse_mass = matmul(root, root.T)
-    stretch, U = jnp.linalg.eigh(inverse_mass)
+    ridge = 0.1 * xp.exp(-6 * xp.maximum(count / dim - 1, 0)) + 10 * size * np.finfo(X.dtype).eps
+    prior = white + ridge * np.eye(size)
+    L = backend.decompose("cholesky", product(X.T, X) + prior)
+    values, V = backend.decompose("eigh", product(L.T, product(product(F.T, F) + prior, L)))
+    root = product(L, V) / xp.sqrt(xp.sqrt(xp.maximum(values, ridge**2)))
+    stretch, U = backend.decompose("eigh", product(root, root.T))
 
     # Two sample covariances differ by the Marchenko-Pastur edge, less what the samples share.
-    shared = jnp.sum(X * F) / squared_norm(matmul(F, root))
-    noise = 2 * jnp.maximum(1 - shared**2, 0) * dim / pairs + 0.01
-    logs = jnp.log(jnp.maximum(stretch, ridge))
-    logs = jnp.sign(logs) * jnp.sqrt(jnp.maximum(logs**2 - noise, 0))
-    sound = jnp.all(jnp.isfinite(logs))
-    U = U if basis is None else matmul(basis, U)
-    return jnp.where(sound, U, 0), jnp.where(sound, jnp.exp(logs), 1), jnp.where(sound, bulk, 1)
-
-
-def _unequal_subspace(X: Array, F: Array) -> Array:
-    """An orthonormal basis of the directions in which XᵀX and FᵀF differ most."""
-    probes = np.random.default_rng(0).normal(size=(len(X), min(_RANK, X.shape[1])))
-
-    def iterate(_: int, V: Array) -> Array:
-        return jnp.linalg.qr(matmul(X.T, matmul(X, V)) - matmul(F.T, matmul(F, V)))[0]
-
-    return jax.lax.fori_loop(0, 3, iterate, matmul((X - F).T, jnp.asarray(probes, X.dtype)))
+    shared = xp.sum(X * F) / xp.sum(product(F, root) ** 2)
+    noise = 2 * xp.maximum(1 - shared**2, 0) * dim / count + 0.01
+    logs = xp.log(xp.maximum(stretch, ridge))
+    logs = xp.sign(logs) * xp.sqrt(xp.maximum(logs**2 - noise, 0))
+    return select(xp.all(xp.isfinite(logs)), (U, xp.exp(logs)), (0.0, 1.0))

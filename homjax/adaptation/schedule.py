@@ -3,11 +3,14 @@
 import itertools
 from typing import Any, NamedTuple
 
+import numpy as np
+
+_YES, _NO = np.True_, np.False_  # which `~` negates, as it does JAX's
 _FIRST_WINDOW = 10
 _GROWTH = 1.6
 _LAST_REFIT = 0.65  # of warm-up; the rest tunes the step size and the length for the final mass
-_LAST_RESPACING = 0.45  # of warm-up, so that the last masses are fitted to the final ladder
 _FIRST_LENGTH = 0.1  # of warm-up; before it, chains have no spread by which to judge a length
+_FINAL_TRANSITIONS = 480  # of all chains, which tune the step size of a run that has settled
 
 
 class Window(NamedTuple):
@@ -17,13 +20,12 @@ class Window(NamedTuple):
     stop: Any
     max_steps: Any
     tunes_length: Any
-    respaces: Any  # whether the ladder of temperatures is refitted at its end
-    penultimate: Any
-    last: Any
+    refits: Any  # whether the mass is refitted at its end
+    needed: Any  # whether a run that has settled, or given up, still takes it
 
 
 class Segment(NamedTuple):
-    """What a compiled program runs at a time: `draws` times `thin` iterations, from `first` on."""
+    """What the loop runs at a time: `draws` times `thin` iterations, from `first` on."""
 
     first: Any
     draws: Any
@@ -39,6 +41,7 @@ class Schedule(NamedTuple):
     num_samples: int
     thin: int
     max_steps: int
+    num_chains: int
 
     @property
     def num_iterations(self) -> int:
@@ -50,27 +53,36 @@ class Schedule(NamedTuple):
 
         A few steps show the curvature, so long trajectories under a bad mass would be wasted.
         """
-        ends, end = [self.num_warmup], _LAST_REFIT * self.num_warmup
+        ends, end = list[int](), _LAST_REFIT * self.num_warmup
         while end >= _FIRST_WINDOW - 1:
-            ends.append(round(end))
+            ends.insert(0, round(end))
             end /= _GROWTH
-        return [
+        early = [
             Window(
-                start,
-                stop,
-                self.max_steps if stop == ends[0] else min(self.max_steps, max(3, stop // 5)),
-                stop > _FIRST_LENGTH * self.num_warmup,
-                stop < _LAST_RESPACING * self.num_warmup,
-                [stop] == ends[1:2],
-                stop == ends[0],
+                a,
+                b,
+                min(self.max_steps, max(3, b // 5)),
+                b > _FIRST_LENGTH * self.num_warmup,
+                _YES,
+                _NO,
             )
-            for start, stop in itertools.pairwise([0, *reversed(ends)])
-            if stop > start
+            for a, b in itertools.pairwise([0, *ends])
         ]
+        start = ends[-1] if ends else 0
+        least = min(max(_FINAL_TRANSITIONS // self.num_chains, _FIRST_WINDOW), 200)
+        # The rest is a window of its own only if it is long enough to tune better.
+        middle = start + least if start + 2 * least <= self.num_warmup else self.num_warmup
+        final = (
+            Window(start, middle, self.max_steps, _YES, _NO, _YES),
+            Window(middle, self.num_warmup, self.max_steps, _YES, _NO, _NO),
+        )
+        return [window for window in (*early, *final) if window.stop > window.start]
 
     def warming(self, window: Window, first: int, iterations: int) -> Segment:
         """Some iterations of a window."""
-        return Segment(first, 1, iterations, window.max_steps, 1, window.tunes_length, window.last)
+        return Segment(
+            first, iterations, 1, window.max_steps, 1, window.tunes_length, not window.refits
+        )
 
     def drawing(self, first_draw: int, draws: int) -> Segment:
         """Some draws."""

@@ -1,5 +1,6 @@
 """Mass matrices M on the generators: momenta are N(0, M), and velocities are M⁻¹P."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced
-from homjax.linalg.products import matmul
+from homjax.arguments import is_traced, refuse_masked
+from homjax.backend import any_in_batch, namespace, product
+from homjax.dynamics.positions import position_template
 from homjax.linalg.sparse import Factor
 from homjax.spaces.base import Frame, Point, Space
 
-_SMALL = 128  # generators
+_TINY, _SMALL = 16, 128  # generators
 _FEW = 4  # chains
 
 
-def _times(A: Array, x: Array) -> Array:
-    return jnp.matmul(x, A, precision=jax.lax.Precision.HIGHEST)
+def _either(condition: Array, full: Callable, plain: Callable, x: Array) -> Array:
+    """`full(x)`, which is `plain(x)` unless the condition holds. A short vector needs no branch."""
+    return full(x) if x.size <= _TINY else jax.lax.cond(any_in_batch(condition), full, plain, x)
 
 
 class Diagonal(NamedTuple):
@@ -40,16 +43,27 @@ class Dense(NamedTuple):
     root: Array
     diagonal: Diagonal
     correlated: Array
+    inverse_root: Array | None = None
+
+    @classmethod
+    def from_roots(cls, root: Array, inverse_root: Array) -> "Dense":
+        """In NumPy or in JAX."""
+        xp, inverse = namespace(root), product(inverse_root, inverse_root.T)
+        correlated = xp.any(xp.triu(root, 1) != 0)
+        return cls(inverse, root, Diagonal(xp.diagonal(inverse)), correlated, inverse_root)
 
     def velocity(self, P: Array) -> Array:
-        return jax.lax.cond(
-            self.correlated, partial(_times, self.inverse), self.diagonal.velocity, P
-        )
+        def full(P: Array) -> Array:
+            # Multiplied out, an ill-conditioned matrix loses its narrow directions to float32.
+            if self.inverse_root is not None and P.dtype == jnp.float32:
+                return product(product(P, self.inverse_root), self.inverse_root.T)
+            return product(P, self.inverse)
+
+        return _either(self.correlated, full, self.diagonal.velocity, P)
 
     def momentum(self, noise: Array) -> Array:
-        return jax.lax.cond(
-            self.correlated, partial(_times, self.root), self.diagonal.momentum, noise
-        )
+        full = partial(product, B=self.root)
+        return _either(self.correlated, full, self.diagonal.momentum, noise)
 
 
 class LowRank(NamedTuple):
@@ -61,25 +75,15 @@ class LowRank(NamedTuple):
 
     def _stretched(self, x: Array, power: float) -> Array:
         def correct(x: Array) -> Array:
-            return x + _times(self.U.T, (self.stretch**power - 1) * _times(self.U, x))
+            return x + product((self.stretch**power - 1) * product(x, self.U), self.U.T)
 
-        return jax.lax.cond(jnp.any(self.stretch != 1), correct, lambda x: x, x)
+        return _either(jnp.any(self.stretch != 1), correct, lambda x: x, x)
 
     def velocity(self, P: Array) -> Array:
         return self.scale * self._stretched(self.scale * P, 1)
 
     def momentum(self, noise: Array) -> Array:
         return self._stretched(noise, -0.5) / self.scale
-
-    def dense(self) -> Dense:
-        """The same matrix, multiplied out."""
-
-        def power(exponent: float) -> Array:
-            correction = matmul(self.U * (self.stretch**exponent - 1), self.U.T)
-            return jnp.eye(self.scale.size) + correction
-
-        inverse, root = self.scale[:, None] * power(1) * self.scale, power(-0.5) / self.scale
-        return Dense(inverse, root, Diagonal(self.scale**2), jnp.any(self.stretch != 1))
 
 
 class Cholesky(NamedTuple):
@@ -160,6 +164,7 @@ def mass_and_frame(space: Space, mass: Any, reference: Point | None) -> Metric:
 def accept_mass(space: Space, mass: Any) -> Array:
     """A user's number, diagonal or matrix, checked."""
     size = space.num_generators
+    refuse_masked("mass", mass)
     try:
         M = jnp.asarray(mass, float)
     except (TypeError, ValueError):
@@ -183,11 +188,6 @@ def from_array(space: Space, M: Array) -> Diagonal | Dense:
     M = (M + M.T) / 2
     inverse, root = jnp.linalg.inv(M), jnp.linalg.cholesky(M).T
     return Dense(inverse, root, Diagonal(jnp.diagonal(inverse)), jnp.asarray(True))
-
-
-def position_template(space: Space) -> Any:
-    """The shape and dtype of Q."""
-    return jax.eval_shape(space.lift, space.template)
 
 
 def _is_positive_definite(M: np.ndarray) -> bool:

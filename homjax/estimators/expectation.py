@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from homjax.adaptation.start import ChainState
+from homjax.adaptation.state import ChainState
 from homjax.arguments import is_traced
 from homjax.diagnostics.columns import columns_of
 from homjax.diagnostics.health import SamplingWarning, check_values

@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from homjax.adaptation import length, step_size
-from homjax.adaptation.defaults import DEFAULT_INTEGRATOR, default_acceptance
-from homjax.adaptation.mass_fit import Learnt, Moves, default_structure, first_mass, fit_mass
+from homjax.adaptation import history, length, step_size
+from homjax.adaptation.mass_fit import Learnt, default_structure, first_mass, fit_mass
+from homjax.adaptation.options import DEFAULT_INTEGRATOR, default_acceptance
+from homjax.backend import TRACING, select
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian, LogDensity
 from homjax.kernels.hmc import divide, hmc_transition
 from homjax.kernels.noise import draw_noise
-from homjax.kernels.transition import Info, select
+from homjax.kernels.transition import Info
 from homjax.spaces.base import Frame, Position, Space
 
 # Under a good mass this turns all potential energy into kinetic, so the weights forget the most.
@@ -43,7 +45,8 @@ class Move(NamedTuple):
 def first_tuning(space: Space, Q: Position) -> Tuning:
     """A guess that suits the uniform law, or a reference of unit scale."""
     frame = space.frame(jax.tree.map(lambda leaf: leaf[0], Q), False)
-    mass = first_mass(space, default_structure(space), frame)
+    scale = jnp.asarray(np.where(space.least_mass > 0, space.least_mass, 1) ** -0.5, float)
+    mass = first_mass(default_structure(space), space.tie(frame, scale)[0])
     first = jnp.array([step_size.natural_step(DEFAULT_INTEGRATOR, space.dim), _QUARTER_PERIOD])
     return Tuning(frame, mass, *first)
 
@@ -80,11 +83,11 @@ def renewal(moves: Move) -> Array:
 def retime(tuning: Tuning, info: Info) -> Tuning:
     """The step size and the length, corrected by how transitions with them went."""
     # The density keeps changing, so each update is the first of a window and the gain never falls.
-    step, first = step_size.init(tuning.step_size, len(info.is_outside)), jnp.ones(())
-    step = step_size.update(step, info, default_acceptance(DEFAULT_INTEGRATOR), first, False)
+    step = step_size.Averaged(*[jnp.log(tuning.step_size)] * 2)
+    step = step_size.update(step, info, default_acceptance(DEFAULT_INTEGRATOR), jnp.ones(()))
     time = tuning.length * jnp.exp(_MOST_OUTSIDE - jnp.mean(info.is_outside, dtype=float))
     time = jnp.minimum(time, _QUARTER_PERIOD)
-    return tuning._replace(step_size=jnp.minimum(jnp.exp(step.log_size), time), length=time)
+    return tuning._replace(step_size=jnp.minimum(jnp.exp(step.log), time), length=time)
 
 
 def reshape(space: Space, tuning: Tuning, moves: Move, may_fix: Array) -> Tuning:
@@ -92,9 +95,9 @@ def reshape(space: Space, tuning: Tuning, moves: Move, may_fix: Array) -> Tuning
 
     The mass comes from each particle's own displacement, so the gaps between modes do not enter.
     """
-    ends = ((at.Q, at.gradient) for at in (moves.before, moves.after))
-    pairs = Moves(*jax.tree.map(lambda leaf: leaf[:, None], tuple(ends)))
-    one_group = jax.tree.map(lambda leaf: leaf[None, :, 0], pairs.after)
-    frame = select(may_fix, space.fit_frame(*one_group), tuning.frame)
-    mass = fit_mass(space, default_structure(space), frame, tuning.mass, pairs, jnp.ones(1, bool))
+    cloud = jax.tree.map(lambda leaf: leaf[None], (moves.after.Q, moves.after.gradient))
+    frame = select(may_fix, space.fit_frame(*cloud), tuning.frame)
+    entries = history.entry(space, *moves[:2], *[moves.info.energy_error] * 2)[:, None]
+    pairs, counted = history.pairs(space, False, frame, entries), jnp.ones(1, bool)
+    mass = fit_mass(TRACING, space, default_structure(space), tuning.mass, pairs, counted)
     return tuning._replace(frame=frame, mass=mass)

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.backend import select
 from homjax.estimators.moves import Tuning, first_tuning, move, renewal, reshape, retime
 from homjax.kernels.swap import Path
-from homjax.kernels.transition import select
 from homjax.spaces.base import Point, Position, Space
 
 NUM_ISLANDS = 32

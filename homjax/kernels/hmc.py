@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.backend import least_in_batch, select
 from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.integrators import Integrator, Phase
 from homjax.kernels.metropolis import metropolis_transition
-from homjax.kernels.transition import Info, select
+from homjax.kernels.transition import Info
 
 MOST_STEPS = 2**24
 
@@ -32,7 +33,7 @@ def divide(length: Any, step_size: Any, jitter: Any, most: Any = MOST_STEPS) -> 
     Varying the length keeps a trajectory from locking onto a period of the motion.
     """
     time = length * (1 + jitter)
-    steps = jnp.clip(jnp.round(time / step_size), 1, most)
+    steps = jnp.fmin(jnp.fmax(jnp.round(time / step_size), 1), most)
     return steps.astype(jnp.int32), jnp.minimum(time / steps, step_size)
 
 
@@ -55,7 +56,7 @@ def hmc_transition(
     num_steps: Any,
     uniform: Array,
     *,
-    retry: bool,
+    retry: bool | Array,
     max_steps: Any = MOST_STEPS,
     kinetic: Array | None = None,
 ) -> tuple[Phase, Info, Array]:
@@ -64,7 +65,7 @@ def hmc_transition(
     `info.acceptance_rate` is that of the first trajectory, by which the step size is tuned.
     """
     kinetic = H.kinetic(start[1]) if kinetic is None else kinetic
-    if not retry:
+    if retry is False:
         end, info = metropolis_transition(
             H, integrator, start, step_size, num_steps, uniform, kinetic
         )
@@ -79,8 +80,9 @@ def hmc_transition(
         size, always = step_size / _lookup(_FINER, level), -jnp.ones_like(uniform)
         known = jnp.where(backward, state.info.energy + state.end[0].value, kinetic)
         end, info = metropolis_transition(H, integrator, origin, size, steps, always, known)
-        state = select(state.due == turn, _learn(state, level, backward, end, info, uniform), state)
-        return _earliest(state.due), state
+        learnt = _learn(state, level, backward, end, info, uniform, retry)
+        state = select(state.due == turn, learnt, state)
+        return least_in_batch(state.due), state
 
     zero, no, none = jnp.zeros_like(uniform), jnp.asarray(False), jnp.int32(0)
     first = _Attempts(none, start, Info(zero, no, no, no, zero, zero, none), none, zero, none)
@@ -88,25 +90,30 @@ def hmc_transition(
 
     accept, (at, P) = uniform < state.threshold, start
     energy = jnp.where(accept, state.info.energy, kinetic - at.value)
-    info = state.info._replace(is_accepted=accept, energy=energy)
+    divergent = state.info.is_divergent & ~accept
+    info = state.info._replace(is_accepted=accept, is_divergent=divergent, energy=energy)
     return select(accept, state.end, (at, -P)), info, state.made
 
 
 def _learn(
-    state: _Attempts, level: Array, backward: Array, end: Phase, new: Info, uniform: Array
+    state: _Attempts,
+    level: Array,
+    backward: Array,
+    end: Phase,
+    new: Info,
+    uniform: Array,
+    retry: Any,
 ) -> _Attempts:
     """Take in one attempt, and say which is needed next."""
     old, opening, error = state.info, level == 0, new.energy_error
     # No step is small enough for a trajectory that only left the support.
     failed = jnp.where(opening, (error > _UNSTABLE) & ~new.is_outside, jnp.abs(error) > _TOLERATED)
-    again = failed & ~(opening & (uniform < new.acceptance_rate)) & (level < _LEVELS)
+    again = failed & ~(opening & (uniform < new.acceptance_rate)) & (level < _LEVELS) & retry
 
     # Given a first rejection, the uniform number lies above that trajectory's acceptance rate a.
     # So a retry is accepted with probability exp(−δH) (1 − a on the way back) / (1 − a).
     floor = jnp.where(opening, new.acceptance_rate, old.acceptance_rate)
-    retried = old._replace(
-        is_divergent=old.is_divergent & failed, energy=new.energy, energy_error=error
-    )
+    retried = old._replace(energy=new.energy, energy_error=error)
     forward = state._replace(
         due=jnp.where(again, level + 1, jnp.where(opening | failed, _DONE, _LEVELS + 1)),
         end=end,
@@ -128,14 +135,3 @@ def _learn(
 
 def _lookup(base: float, level: Array) -> Array:
     return jnp.array([base**k for k in range(_LEVELS + 1)]).at[level].get(mode="promise_in_bounds")
-
-
-@jax.custom_batching.custom_vmap
-def _earliest(due: Array) -> Array:
-    """The least over all chains under `vmap`, so that they take their attempts in step."""
-    return jnp.min(due)
-
-
-@_earliest.def_vmap
-def _earliest_over_batch(size: int, batched: Any, due: Array) -> tuple[Array, bool]:
-    return _earliest(due), False

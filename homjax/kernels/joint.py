@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.backend import select
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.kernels.noise import draw_noise
-from homjax.kernels.transition import select
 from homjax.linalg import sparse
 from homjax.linalg.products import squared_norm
 from homjax.linalg.sparse.plan import Indices
@@ -61,7 +61,8 @@ class JointInfo(NamedTuple):
     shared_acceptance: Array
     field_acceptance: Array
     num_gradients: Array
-    coordinates: Array  # of the new position; not finite if it has none
+    before: Array  # the coordinates of the old position; not finite if it has none
+    after: Array
 
 
 class _Normal(NamedTuple):
@@ -123,14 +124,16 @@ def joint_transition(
     jumps, shared_chance = metropolis(uniform[1], new.value - old.value + correction, new)
     normal, start = select(jumps, (new_normal, new), (old_normal, old))
 
-    num_steps = jnp.clip(jnp.ceil(math.pi / 2 / proposal.step_size), 1, MOST_STEPS).astype(int)
+    num_steps = jnp.clip(jnp.ceil(math.pi / 2 / proposal.step_size), 1, MOST_STEPS).astype(
+        jnp.int32
+    )
     step_size = jnp.minimum(proposal.step_size, math.pi / 2 / num_steps) * (0.8 + 0.4 * uniform[2])
     end, error = _trajectory(lambda u: evaluate(normal, u), start, P, step_size, num_steps)
     turns, field_chance = metropolis(uniform[3], -error, end)
 
-    v = jnp.where(turns, end.v, jnp.where(jumps, new.v, v))
-    info = JointInfo(shared_chance, field_chance, field.overhead + num_steps.astype(jnp.int32), v)
-    return select(jumps | turns, chart.position(space, anchor, v)[0], Q), info
+    after = jnp.where(turns, end.v, jnp.where(jumps, new.v, v))
+    info = JointInfo(shared_chance, field_chance, field.overhead + num_steps, v, after)
+    return select(jumps | turns, chart.position(space, anchor, after)[0], Q), info
 
 
 def _propose(proposal: Proposal, theta: Array, noise: Array, uniform: Array) -> tuple[Array, Array]:

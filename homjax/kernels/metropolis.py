@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.backend import select
 from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.integrators import Integrator, Phase
-from homjax.kernels.transition import DIVERGENCE, Info, judge, select
+from homjax.kernels.transition import DIVERGENCE, Info, judge
 
 
 def metropolis_transition(

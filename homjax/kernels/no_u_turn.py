@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.backend import select
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian
 from homjax.dynamics.integrators import Integrator, Phase
-from homjax.kernels.transition import DIVERGENCE, Info, judge, select
+from homjax.kernels.transition import DIVERGENCE, Info, judge
 from homjax.spaces.base import Position
 
 _End: TypeAlias = tuple[Position, Array]

@@ -1,8 +1,7 @@
 """What every transition reports."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,11 +29,6 @@ class Info(NamedTuple):
     energy: Array
     energy_error: Array
     num_integration_steps: Array
-
-
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`where` for pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def judge(

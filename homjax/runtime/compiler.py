@@ -1,65 +1,162 @@
-"""Compiling the sampler's own programs. XLA's options here apply to nothing else in the process."""
+"""The backend of a direct call: NumPy, round a few programs that are compiled side by side.
+
+XLA's options here apply to nothing else in the process.
+"""
 
 import concurrent.futures
+import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from homjax.runtime import fusion, guard
+from homjax.backend import Backend, row
+from homjax.runtime import guard, lapack
 
-# Below this much arithmetic a step, a run of the default length is shorter than its compilation,
-# and dispatch costs more than XLA's libraries and threads save.
-_LIGHT_WORK = 200_000
+# Below this much arithmetic a step, a run of the default length is shorter than its compilation.
+LIGHT_WORK = 200_000
 
-# The older emitters compile in half the time. They are slower only over long arrays.
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# Further optimisation costs time to compile, and gains none but in long loops over long arrays.
-_QUICK |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-# A schedule that reuses memory leaves XLA less to hand to other cores, which groups need.
+_QUICK: dict[str, Any] = {
+    # Further optimisation costs time to compile, and gains none but in loops over long arrays.
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    # Without Eigen's threads, XLA writes small matrix products as vector code.
+    "xla_cpu_multi_thread_eigen": False,
+}
+if jax.__version_info__ < (0, 11):
+    _QUICK["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile in half the time.
+# A schedule that reuses memory leaves XLA less to hand to other cores, which the ensembles need.
 _FRUGAL: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-# Without Eigen's threads, XLA writes small matrix products as vector code, several times as fast.
-_SMALL: dict[str, Any] = {"xla_cpu_multi_thread_eigen": False}
 
 
-def compile_soon(
-    function: Callable,
-    arguments: tuple,
-    use: Literal["seldom", "often", "loop"],
-    work: int,
-    **jit_options: Any,
-) -> tuple[concurrent.futures.Future, Any]:
-    """Trace a program, and compile it on another thread. Also returns the form of its results.
+class Host(Backend):
+    """Programs run where `sharding` says, and take and give NumPy arrays.
 
-    A `"loop"` takes constants and a state. It returns a tuple, to which an item may be appended.
+    `work` is roughly how many numbers a step reads.
     """
-    options, inner = _options(use, work), jax.jit(function)
-    fuses = use == "loop" and work < _LIGHT_WORK
-    fuses = fuses and fusion.fits_one_kernel(inner.trace(*arguments).jaxpr)
-    lowered = jax.jit(fusion.as_one_kernel(inner) if fuses else inner, **jit_options).lower(
-        *arguments
-    )
 
-    def build() -> jax.stages.Compiled:
-        if not fuses:
-            return _compile(lowered, options)
+    xp = np
+
+    def __init__(self, sharding: Any, work: int) -> None:
+        self.sharding = sharding
+        options = (_QUICK if work < LIGHT_WORK else {}) | _FRUGAL | guard.OPTIONS
+        self.options = tuple(options.items())
+
+    def program(self, function: Callable, static: tuple, *constants: Any) -> "Program":
+        return Program(self, function, static, constants)
+
+    def loop(self, going: Callable, step: Callable, state: Any) -> Any:
+        while going(state):
+            state = step(state)
+        return state
+
+    def when(self, condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:
+        return function() if condition else otherwise
+
+    def each(self, function: Callable, *trees: Any) -> Any:
+        results = [function(*row(trees, i)) for i in range(len(jax.tree.leaves(trees)[0]))]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def averaging(self, average: Callable, example: Any) -> Callable:
+        _, sets, sizes = np.unique(example, return_inverse=True, return_counts=True)
+        order, starts = np.argsort(sets, kind="stable"), np.cumsum(sizes) - sizes
+        if len(sizes) == len(sets):
+            return lambda values: values
+        return lambda values: (np.add.reduceat(values[..., order], starts, -1) / sizes)[..., sets]
+
+    def decompose(self, name: str, matrix: Any) -> Any:
+        function = getattr(np.linalg, name)
         try:
-            return _compile(lowered, options | fusion.OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            return _compile(jax.jit(inner, **jit_options).lower(*arguments), options)
+            return function(matrix)
+        except np.linalg.LinAlgError:
+            return jax.tree.map(lambda part: part * np.nan, function(np.eye(*matrix.shape)))
 
+
+class Program:
+    """A function with its first arguments. It is compiled once for each form of the rest.
+
+    If `split` is a sharding, the last argument and the results are split by it.
+    """
+
+    def __init__(
+        self, host: Host, function: Callable, static: tuple, constants: tuple, split: Any = None
+    ) -> None:
+        self._host, self._split = host, split or host.sharding
+        leaves, tree = jax.tree.flatten(constants)
+        self._constants = [_placed(leaf, host.sharding) for leaf in map(working, leaves)]
+        self._key = function, static, tree, _forms(self._constants), host.sharding, host.options
+        self._known: dict[Any, concurrent.futures.Future] = {}
+
+    def prepare(self, *arguments: Any) -> tuple[concurrent.futures.Future, list]:
+        """Trace it for arguments of this form, and start to compile it on another thread."""
+        leaves, tree = jax.tree.flatten(arguments)
+        leaves = list(map(working, leaves))
+        if (form := (tree, _forms(leaves))) not in self._known:
+            self._known[form] = _compiling(*self._key, self._split, *form)
+        return self._known[form], leaves
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.bound(*arguments)()
+
+    def bound(self, *arguments: Any) -> Callable[[], Any]:
+        """The call, ready for any thread to make. JAX's settings are each thread's own."""
+        future, leaves = self.prepare(*arguments)
+        program, wide = future.result(), jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def call() -> Any:
+            with jax.enable_x64(wide):
+                if self._split.is_fully_addressable:
+                    return jax.tree.map(np.asarray, program(*self._constants, *leaves))
+                shardings = program.input_shardings[0][len(self._constants) :]
+                results = program(*self._constants, *map(_placed, leaves, shardings))
+                return jax.tree.map(np.asarray, _moved(self._host.sharding)(results))
+
+        return call
+
+
+def working(leaf: Any) -> Any:
+    """An array in the precision that JAX is set to. Counts have 32 bits."""
+    if isinstance(leaf, Array):
+        return leaf
+    leaf = np.asarray(leaf)
+    wanted = {"f": float, "c": complex, "i": np.int32}.get(leaf.dtype.kind)
+    return leaf.astype(jax.dtypes.canonicalize_dtype(wanted), copy=False) if wanted else leaf
+
+
+def _forms(leaves: list) -> tuple:
+    return tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+@functools.lru_cache(maxsize=128)
+def _compiling(
+    function: Callable,
+    static: tuple,
+    constants: Any,
+    constant_forms: tuple,
+    sharding: Any,
+    options: tuple,
+    split: Any,
+    arguments: Any,
+    forms: tuple,
+) -> concurrent.futures.Future:
+    def flat(*leaves: Array) -> Any:
+        first, rest = leaves[: len(constant_forms)], leaves[len(constant_forms) :]
+        return function(*static, *constants.unflatten(first), *arguments.unflatten(rest))
+
+    flat.__name__, forms = function.__name__, constant_forms + forms
+    whole = len(forms) - arguments.children()[-1].num_leaves
+    likes = [
+        jax.ShapeDtypeStruct(*form, sharding=sharding if i < whole else split)
+        for i, form in enumerate(forms)
+    ]
+    lowered = jax.jit(lapack.without_hangs(flat), out_shardings=split).lower(*likes)
     thread = concurrent.futures.ThreadPoolExecutor(1)
-    program = thread.submit(build)
+    future = thread.submit(_compile, lowered, dict(options))
     thread.shutdown(wait=False)
-    return program, lowered.out_info
-
-
-def _options(use: str, work: int) -> dict[str, Any]:
-    if jax.config.values["jax_disable_most_optimizations"]:
-        return _QUICK | _FRUGAL | _SMALL | guard.OPTIONS | {"xla_backend_optimization_level": 0}
-    if work < _LIGHT_WORK:
-        return _QUICK | _FRUGAL | _SMALL | guard.OPTIONS
-    return (_QUICK if use == "seldom" else _FRUGAL) | guard.OPTIONS
+    return future
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
@@ -71,3 +168,21 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
         if known == options:
             raise
         return _compile(lowered, known)
+
+
+def _placed(leaf: Any, sharding: Any) -> Array:
+    """`device_put`, also of a value that each of several processes holds."""
+    if sharding.is_fully_addressable:
+        return jax.device_put(leaf, sharding)
+    if isinstance(leaf, Array) and not leaf.is_fully_addressable:
+        return _moved(sharding)(leaf)
+    if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _placed(jax.random.key_data(leaf), sharding)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    array = np.asarray(leaf)
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+@functools.cache
+def _moved(sharding: Any) -> Callable:
+    return jax.jit(lambda tree: tree, out_shardings=sharding)

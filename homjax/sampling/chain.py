@@ -1,268 +1,294 @@
-"""The chain: a pure function from a state and an iteration's number to the next state.
+"""The plain sampler: HMC or NUTS on an ensemble of chains, which tunes itself in warm-up.
 
-Warm-up and sampling are one compiled loop, since compiling is most of the wait on a small model.
-Every random number depends on the chain and the iteration alone, so a run can be cut anywhere.
+The chains of an *ensemble* move in step under `vmap`, and tune one step size and length. A run has
+an ensemble for each core or device, and all of them pool what they saw at the end of a window.
+
+A sampler's `step` is JAX, and sees one ensemble. Its other methods take a `Backend`, and see all
+ensembles on a leading axis.
 """
 
-import functools
-from typing import Any
+import dataclasses
+import enum
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from homjax.adaptation import ladder, length, warmup
-from homjax.adaptation.mass_fit import Moves
-from homjax.adaptation.schedule import Segment
-from homjax.adaptation.state import (
-    Counts,
-    Group,
-    Settings,
-    Shared,
-    Target,
-    Tuner,
-    each,
-    metric_in_use,
-)
+from homjax.adaptation import history, length, step_size, verdicts, warmup
+from homjax.adaptation.moments import Moments
+from homjax.adaptation.options import Settings, Target
+from homjax.adaptation.schedule import Segment, Window
+from homjax.adaptation.state import ChainState, Hessian, metric_in_use
+from homjax.adaptation.warmup import Tuner
+from homjax.backend import Backend, namespace, repeated, row
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian
-from homjax.dynamics.mass import Metric
+from homjax.dynamics.mass import Dense, Metric
+from homjax.dynamics.positions import from_rows, num_features
 from homjax.kernels.hmc import divide, hmc_transition
 from homjax.kernels.no_u_turn import no_u_turn_transition
 from homjax.kernels.noise import GENERATOR, counted_noise
-from homjax.kernels.swap import swap, swap_probabilities
 from homjax.kernels.transition import Info
-from homjax.sampling.layout import has_dear_value
-from homjax.spaces.base import Position
-
-_SPACING = 2**32 // warmup.MOST_REPEATS + 1  # It wraps round in 32 bits, as it may.
-_STATS = ("lp", "acceptance_rate", "step_size", "n_steps", "diverging", "energy", "energy_error")
+from homjax.search.landscape import Landscape
+from homjax.search.stage import Search
 
 
-def stat_names(settings: Settings) -> tuple[str, ...]:
-    """The columns of the statistics that `run` returns."""
-    return (*_STATS, "log_normalizer") if settings.tempered else _STATS
+class Status(enum.IntEnum):
+    """How warm-up is going. From `SETTLED` on, it takes only the windows that are needed."""
+
+    TUNING = 0
+    COLLAPSING = 1  # The step size collapsed in the last window, which a new mass may yet cure.
+    SETTLED = 2
+    GAVE_UP = 3
+    FAILED = 4  # to start
 
 
-def transition(
-    settings: Settings,
-    H: Hamiltonian,
-    at: Evaluation,
-    noise: tuple[Array, Array, Array],
-    step_size: Array,
-    time: Array,
-    iteration: Array,
-    max_steps: Any,
-    caution: Any = 1,
-) -> tuple[Evaluation, Info, Array]:
-    """Move one chain once. Also returns how many trajectories that took.
+class Tuning(NamedTuple):
+    """What all chains have in common. It changes only at the end of a window."""
 
-    Except under NUTS, chains that share the tuning and the iteration take equally many steps.
-    """
-    (normal, uniform, seed), integrator = noise, settings.integrator
-    start = at, H.momentum(at.Q, normal)
-    if settings.kernel == "nuts":
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=GENERATOR), iteration)
-        depth, size = settings.max_steps.bit_length(), caution * step_size
-        at, info = no_u_turn_transition(H, integrator, start, size, max_steps, key, depth)
-        return at, info, jnp.int32(1)
-    steps, size = divide(time, step_size, length.jitter(iteration), max_steps)
-    (at, _), info, trajectories = hmc_transition(
-        H,
-        integrator,
-        start,
-        caution * size,
-        steps,
-        uniform,
-        retry=True,
-        max_steps=max_steps,
-        kinetic=jnp.sum(normal**2) / 2,
-    )
-    return at, info, trajectories
+    metric: Metric
+    hessian: Hessian | None
+    slow_direction: Array | None
+    repeats: Array  # transitions in a draw
+    status: Array
+    restarts: Array  # of chains that had stalled in a negligible mode
+    joint: Any = None  # the tuning of a move that wraps the sampler
 
 
-def step(
-    settings: Settings,
-    target: Target,
-    shared: Shared,
-    group: Group,
-    iteration: Array,
-    segment: Segment,
-    repeat: Any = 0,
-) -> tuple[Group, Info, Array | None]:
-    """One iteration: a transition at each temperature, tuning in warm-up, and then swaps.
+class Chains(NamedTuple):
+    at: Evaluation
+    tuner: Tuner
+    moments: Moments  # of what is watched, since the window or sampling began
+    age: Array  # transitions since then
+    tally: Any = None  # what that move has learnt
 
-    Also returns what happened at the coldest temperature, and with tempering an estimate of log Z.
-    """
-    space, path, count = settings.space, shared.path(settings.space, target), group.age + 1
-    iteration += repeat * _SPACING  # so that no two transitions of a run share random numbers
-    segment = segment._replace(tunes_length=segment.tunes_length & (repeat % 2 == 0))
 
-    def at_temperature(
-        at: Evaluation, tuner: Tuner, learnt: Metric, slow: Array, noise: tuple, beta: Any
+class Report(NamedTuple):
+    """What one step tells the loop, for each chain."""
+
+    info: Info
+    trajectories: Array
+    gradients: Array
+    entry: Array  # for the history
+    extra: tuple = ()  # further statistics, whose means over a draw are kept
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """With `multimodal`, chains will be carried between modes, so nothing is tuned to just one."""
+
+    settings: Settings
+    multimodal: bool = False
+
+    extra_stats = ()
+
+    def step(
+        self,
+        target: Target,
+        tuning: Tuning,
+        chains: Chains,
+        seeds: Array,
+        iteration: Array,
+        segment: Segment,
+    ) -> tuple[Chains, Report]:
+        """One transition of each chain, and in warm-up a change of the step size and the length."""
+        settings, (at, tuner, moments, age, _) = self.settings, chains
+        metric = metric_in_use(tuning.metric, tuning.hessian)
+        H = Hamiltonian(target.logdensity, settings.space, *metric, True, settings.defers_value)
+
+        def move(at: Evaluation, seed: Array) -> tuple[Evaluation, Info, Array]:
+            return self._transition(H, tuner, tuning.status, at, seed, iteration, segment.max_steps)
+
+        end, info, trajectories = jax.vmap(move)(at, seeds)
+        after, count = warmup.watched(settings, end, tuning.slow_direction), age + 1.0
+        moments = moments.update(after, count)
+
+        def tuned() -> Tuner:
+            seen = warmup.watched(settings, at, tuning.slow_direction), after, moments
+            # No length crosses between modes, and swaps need only that the log density mixes.
+            seen = jax.tree.map(lambda a: a[:, -1:], seen) if self.multimodal else seen
+            rate = target.acceptance
+            return warmup.update(settings, tuner, info, rate, seen, count, iteration, segment)
+
+        new = jax.lax.cond(segment.tunes, tuned, lambda: tuner)
+        chains = chains._replace(at=end, tuner=new, moments=moments, age=age + 1)
+        integrator, steps = settings.integrator, info.num_integration_steps
+        openings = steps if settings.kernel == "nuts" else trajectories
+        gradients = steps * integrator.gradients + openings * integrator.num_gradients(0)
+        entry = history.entry(settings.space, at, end, info.energy_error, steps)
+        return chains, Report(info, trajectories, gradients, entry)
+
+    def _transition(
+        self,
+        H: Hamiltonian,
+        tuner: Tuner,
+        status: Array,
+        at: Evaluation,
+        seed: Array,
+        iteration: Array,
+        max_steps: Array,
+    ) -> tuple[Evaluation, Info, Array]:
+        """Move one chain. Except under NUTS, the chains of an ensemble take equally many steps."""
+        settings, hopeful = self.settings, status < Status.GAVE_UP
+        few = jnp.minimum(max_steps, settings.options.steps_when_collapsed)
+        most = jnp.where(hopeful, max_steps, jnp.where(status == Status.FAILED, 0, few))
+        step, time = jnp.exp(tuner.step.log), jnp.exp(tuner.length.time.log)
+        normal, (uniform,) = counted_noise(seed, iteration, settings.space.num_generators, 1)
+        start = at, H.momentum(at.Q, normal)
+        if settings.kernel == "nuts":
+            key = jax.random.fold_in(jax.random.wrap_key_data(~seed, impl=GENERATOR), iteration)
+            depth = settings.max_steps.bit_length()
+            at, info = no_u_turn_transition(H, settings.integrator, start, step, most, key, depth)
+            return at, info, jnp.int32(1)
+        steps, size = divide(time, step, length.jitter(iteration), most)
+        (at, _), info, trajectories = hmc_transition(
+            H,
+            settings.integrator,
+            start,
+            size,
+            steps,
+            uniform,
+            retry=settings.options.retries and hopeful,
+            max_steps=most,
+            kinetic=jnp.sum(normal**2) / 2,
+        )
+        return at, info, trajectories
+
+    def repeats(self, tuning: Tuning, tunes: Array) -> Array:
+        """The transitions in one iteration."""
+        return jnp.where(tunes, 1, tuning.repeats)
+
+    def logdensity(self, target: Target, tuning: Tuning, chains: Chains) -> Array:
+        """The user's, at each chain."""
+        volume = jax.vmap(lambda Q: self.settings.space.log_volume(tuning.metric.frame, Q))
+        return chains.at.value - volume(chains.at.Q)
+
+    def drawn(self, tuning: Any, chains: Any) -> tuple[Tuning, Chains]:
+        """The tuning and the chains whose positions are the draws."""
+        return tuning, chains
+
+    def with_status(self, tuning: Any, status: Any) -> Any:
+        return tuning._replace(status=status)
+
+    def for_loop(self, tuning: Any) -> Any:
+        """The tuning without a mass that is known not to be in use, which is then not compiled."""
+        return tuning._replace(metric=metric_in_use(tuning.metric, tuning.hessian), hessian=None)
+
+    # From a search to a state, from a state to a run, and back
+
+    def untuned(self, land: Landscape, target: Target, found: Search, Q: Any) -> ChainState:
+        """Chains at the rows Q, with the tuning that a search suggests."""
+        settings, xp = self.settings, land.xp
+        metric, hessian = warmup.first_metric(land, settings, target.mass, found)
+        step = xp.asarray(step_size.natural_step(settings.integrator, settings.space.dim), float)
+        time = xp.asarray(length.NATURAL_LENGTH, float)
+        return ChainState(from_rows(settings.space, Q), step, time, *metric, hessian)
+
+    def start(
+        self, backend: Backend, state: ChainState, at: Evaluation
+    ) -> tuple[Tuning, Chains, Any]:
+        """The tuning, the chains at `at` (ensemble, chain), and what their history opens with."""
+        xp, space, mass = backend.xp, self.settings.space, state.mass
+        if isinstance(mass, Dense) and mass.inverse_root is None and self.settings.mass != "given":
+            root = backend.decompose("qr", mass.root)[1]  # Earlier releases stored any root.
+            mass = Dense.from_roots(root, backend.decompose("inv", root))
+        # A dense mass leaves no slow direction.
+        plain = self.multimodal or self.settings.structure == "dense"
+        slow = None if plain else xp.zeros(num_features(space))
+        repeats, zero = np.int32(1) if state.repeats is None else state.repeats, np.int32(0)
+        tuning = Tuning(Metric(mass, state.frame), state.hessian, slow, repeats, zero, zero)
+        zeros = xp.zeros((*at.value.shape, num_features(space) + 2 - plain))
+        tuner = warmup.init(
+            state.step_size, state.length, 1 if self.multimodal else zeros.shape[-1]
+        )
+        tuner, age = repeated((tuner, zero), len(zeros))
+        entry = history.entry(space, at, at, zeros[..., 0], zeros[..., 0])
+        return tuning, Chains(at, tuner, Moments(zeros, zeros), age), entry
+
+    def state(self, tuning: Tuning, chains: Chains, count: int) -> ChainState:
+        """The state of the first `count` chains."""
+        xp, tuner = namespace(chains), row(chains.tuner, 0)
+        step, time = xp.exp(tuner.step.log), xp.exp(tuner.length.time.log)
+        bounded = xp.minimum(time, step * self.settings.options.steps_when_collapsed)
+        time = xp.where(tuning.status == Status.GAVE_UP, bounded, time)
+        Q = by_chain(chains.at.Q, count)
+        return ChainState(Q, step, time, *tuning.metric, tuning.hessian, None, tuning.repeats)
+
+    def health(self, target: Target, tuning: Any, chains: Any, count: int) -> dict[str, Any]:
+        """What only this sampler can tell the health check."""
+        return {}
+
+    # The end of a window
+
+    def end_window(
+        self,
+        backend: Backend,
+        target: Target,
+        tuning: Tuning,
+        chains: Chains,
+        rings: Any,
+        window: Window,
+    ) -> tuple[Tuning, Chains]:
+        """Refit the mass, pool the step size and the length, and judge how warm-up is going."""
+        settings, options, xp = self.settings, self.settings.options, backend.xp
+        entries, counted = history.recent(rings, window)
+        step, stop = xp.exp(chains.tuner.step.average.mean()), window.stop
+        errors, steps = history.errors_and_steps(entries)
+        errors = xp.where(counted, errors, 0)
+        collapsed = verdicts.collapsed(settings, step, errors, steps, window.max_steps)
+
+        refits = window.refits & (tuning.status < Status.SETTLED)
+        same = tuning.metric, tuning.slow_direction, xp.ones(()), np.False_
+        metric, slow, widening, mixed = backend.when(
+            refits, lambda: self._refit(backend, tuning, entries, counted, step), same
+        )
+        tuner = warmup.restarted(settings, chains.tuner, refits & (widening != 1), widening)
+
+        wander = xp.sqrt(chains.moments.variance[..., -1])
+        due = refits & (stop >= verdicts.FIRST_VERDICT) & (not self.multimodal)
+        at, restarts = verdicts.restart(settings, chains.at, wander, due)
+
+        jump, transitions = chains.tuner.length.jump.mean(axis=0), stop * chains.at.value.size
+        judged = (stop >= verdicts.FIRST_JUMPS) & (tuning.status < Status.SETTLED)
+        mixed = mixed | (judged & (jump.min() > options.settled_jump))
+        steady = (widening < options.stale_widening) & (restarts == 0) & (not self.multimodal)
+        settled = refits & mixed & steady & (transitions >= options.enough_transitions)
+        again = (tuning.status == Status.COLLAPSING) | ~window.refits
+        gives_up = collapsed & again & (stop >= verdicts.FIRST_VERDICT)
+        status = xp.where(settled, Status.SETTLED, xp.where(collapsed, Status.COLLAPSING, 0))
+        status = xp.where(tuning.status >= Status.SETTLED, tuning.status, status)
+        status = xp.where(gives_up, xp.maximum(status, Status.GAVE_UP), status).astype(np.int32)
+        repeats = xp.where(judged, verdicts.repeats(settings, jump, steps.mean()), tuning.repeats)
+        repeats = xp.where(status >= Status.SETTLED, 1, repeats)
+
+        restarts = (tuning.restarts + restarts).astype(np.int32)
+        tuning = Tuning(metric, tuning.hessian, slow, repeats, status, restarts)
+        return tuning, Chains(at, tuner, chains.moments, 0 * chains.age)
+
+    def _refit(
+        self, backend: Backend, tuning: Tuning, entries: Any, counted: Any, step: Any
     ) -> tuple:
-        logdensity = target.logdensity if beta is None else functools.partial(path.logdensity, beta)
-        metric = metric_in_use(learnt, shared.hessian)
-        defers = has_dear_value(target.logdensity)
-        H = Hamiltonian(logdensity, space, *metric, skip_undefined=True, defers_value=defers)
-        if beta is not None:
-            at = jax.vmap(H.evaluate)(at.Q)  # It may have come from another temperature.
-        size, time = jnp.exp(tuner.step.log_size), jnp.exp(tuner.length.log_time)
-        time = time if settings.tempered else length.reach(time, size, repeat)
-        end, info, tries = jax.vmap(
-            lambda at, noise, caution: transition(
-                settings, H, at, noise, size, time, iteration, segment.max_steps, caution
-            )
-        )(at, noise, tuner.step.caution)
+        """The metric, the slow direction, the widening, and whether many chains have mixed."""
+        settings, xp = self.settings, backend.xp
+        pairs = self.pairs_program(backend)(tuning.metric.frame, entries)
+        fitted = tuning.metric, xp.ones(())
+        if settings.mass != "given":
+            learns = np.True_ if tuning.hessian is None else ~tuning.hessian.in_use
+            arguments = backend, settings, tuning.metric, pairs, counted, step
+            fitted = backend.when(learns, lambda: warmup.refit(*arguments), fitted)
+        slow = None if tuning.slow_direction is None else length.slow_direction(*pairs.features)
+        mixed = np.False_
+        if len(entries) >= verdicts.MANY_CHAINS // 2:
+            mixed = verdicts.mixed_across_chains(settings.options, *pairs.features) & counted.all()
+        return fitted[0], slow, fitted[1], mixed
 
-        after = warmup.watched(space, end, slow)
-        tuner = tuner._replace(moments=tuner.moments.update(after, count.astype(float)))
-
-        def tune() -> Tuner:
-            seen = info, warmup.watched(space, at, slow), after, count.astype(float)
-            return warmup.update(settings, target, shared, tuner, *seen, iteration, segment)
-
-        moves = Moves((at.Q, at.gradient), (end.Q, end.gradient))
-        return end, jax.lax.cond(segment.tunes, tune, lambda: tuner), info, tries, moves
-
-    noise, u_swap = _noise(settings, group.seeds, iteration)
-    betas = shared.ladder and shared.ladder.betas
-    at, tuner, info, tries, moves = each(
-        at_temperature, group.at, group.tuner, shared.learnt, shared.slow_direction, noise, betas
-    )
-    cold = jax.tree.map(lambda leaf: leaf[0], info)
-    cost = _gradients(settings, info, tries)
-    news = cost * segment.tunes, cost, cold.is_divergent, cold.is_outside, tries[0] > 1
-    group = group._replace(
-        at=at,
-        tuner=tuner,
-        age=count,
-        counts=Counts(*map(jnp.add, group.counts, news)),
-        num_moves=group.num_moves + segment.tunes,
-        history=_remember(group, moves),
-    )
-    if not settings.tempered:
-        return group, cold, None
-    group, log_normalizer = _exchange(settings, target, shared, group, u_swap)
-    return group, cold, log_normalizer
+    def pairs_program(self, backend: Backend) -> Any:
+        # A frame that is fixed at one mode would be wrong at another.
+        moving = self.multimodal or self.settings.structure in ("isotropic", "given")
+        return backend.program(history.pairs, (self.settings.space, not moving))
 
 
-def run(
-    settings: Settings,
-    capacity: int,
-    target: Target,
-    shared: Shared,
-    group: Group,
-    segment: Segment,
-) -> tuple[Group, Any, Array]:
-    """Run a segment. Returns the group, what is kept and the statistics, as (capacity, chain)."""
-    space, num_chains = settings.space, len(group.seeds)
-    stride = jnp.where(segment.tunes, shared.stride, 1)
-    repeats = jnp.where(segment.tunes, warmup.repeats_in_warm_up(shared), shared.repeats)
-
-    def kept(Q: Position) -> Any:
-        return space.point(Q) if target.keep is None else target.keep(space.point(Q))
-
-    def logdensity(at: Evaluation) -> Array:
-        if settings.tempered:
-            return target.logdensity(space.point(at.Q)).astype(float)
-        return at.value - space.log_volume(_coldest(shared.learnt.frame), at.Q)
-
-    def iterate(i: Array, carry: tuple[Group, Array]) -> tuple[Group, Array]:
-        iteration, repeat = i // repeats * stride, i % repeats
-        group, info, log_z = step(settings, target, shared, carry[0], iteration, segment, repeat)
-        return group, _thinned(carry[1], info, group.tuner, log_z, segment.thin * repeats)
-
-    def draw(slot: Array, carry: tuple[Group, Any]) -> tuple[Group, Any]:
-        first = segment.first + slot * segment.thin
-        low, high = (
-            (end + stride - 1) // stride * repeats for end in (first, first + segment.thin)
-        )
-        blank = jnp.zeros((num_chains, len(stat_names(settings)) - 1))
-        group, row = jax.lax.fori_loop(low, high, iterate, (carry[0], blank))
-        at = _coldest(group.at)
-        row = jnp.concatenate([jax.vmap(logdensity)(at)[:, None], row], axis=1)
-        return group, _write(carry[1], (jax.vmap(kept)(at.Q), row), slot)
-
-    like = kept_template(settings, target), jnp.zeros(len(stat_names(settings)))
-    buffers = jax.tree.map(lambda a: jnp.zeros((capacity, num_chains, *a.shape), a.dtype), like)
-    group, (points, stats) = jax.lax.fori_loop(0, segment.draws, draw, (group, buffers))
-    return group, points, stats
-
-
-def kept_template(settings: Settings, target: Any) -> Any:
-    """The shape and dtype of what is stored of each draw."""
-    return settings.space.template if target.keep is None else target.keep.code.output
-
-
-def _coldest(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], tree)
-
-
-def _noise(settings: Settings, seeds: Array, iteration: Array) -> tuple[tuple, Array]:
-    """What `transition` needs at each temperature, and the uniform numbers of the swaps."""
-    size, width = settings.num_temperatures, settings.space.num_generators
-
-    def of_chain(seed: Array) -> tuple[tuple, Array]:
-        normal, uniform = counted_noise(seed, iteration, size * width, 2 * size - 1)
-        # NUTS draws more as it goes, from a key of its own.
-        own = ~seed + jnp.arange(size, dtype=seed.dtype)[:, None]
-        return (normal.reshape(size, width), uniform[:size], own), uniform[size:]
-
-    return jax.vmap(of_chain, out_axes=1)(seeds)
-
-
-def _exchange(
-    settings: Settings, target: Target, shared: Any, group: Any, uniforms: Array
-) -> tuple[Group, Array]:
-    """Swap neighbouring temperatures' positions, and keep the ladder's record."""
-    space, path, rungs = settings.space, shared.path(settings.space, target), shared.ladder
-    slopes = each(jax.vmap(lambda Q: path.slope(space.point(Q))), group.at.Q)
-    chances = jax.vmap(swap_probabilities, (None, 1), 1)(rungs.betas, slopes)
-    record, log_normalizer = ladder.observe(
-        rungs, group.record, slopes, chances, group.age.astype(float)
-    )
-    replicas = group.at.Q, group.journey
-    Q, journey = jax.vmap(swap, (1, 1, 1, None), 1)(replicas, chances, uniforms, group.age)
-    at = group.at._replace(Q=Q)
-    return group._replace(at=at, record=record, journey=ladder.travel(journey)), log_normalizer
-
-
-def _gradients(settings: Settings, info: Info, trajectories: Array) -> Array:
-    """Each chain's cost. With tempering, it evaluates its start and then the ratio for a swap."""
-    integrator, steps = settings.integrator, info.num_integration_steps
-    openings = steps if settings.kernel == "nuts" else trajectories
-    cost = steps * integrator.gradients + openings * integrator.num_gradients(0)
-    return jnp.sum(cost + 2 * settings.tempered, axis=0, dtype=jnp.int32)
-
-
-def _remember(group: Group, moves: Moves) -> Moves | None:
-    """The history with some moves added. A branch to skip that when sampling would copy it all."""
-    if group.history is None:
-        return None
-    depth, _, remembered = jax.tree.leaves(group.history)[0].shape[:3]
-    moves = jax.tree.map(lambda leaf: leaf[:, :remembered], moves)
-    return _write(group.history, moves, group.num_moves % depth)
-
-
-def _write(buffers: Any, values: Any, index: Array) -> Any:
-    def write(buffer: Array, value: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(
-            buffer, value, index, 0, allow_negative_indices=False
-        )
-
-    return jax.tree.map(write, buffers, values)
-
-
-def _thinned(row: Array, info: Info, tuner: Tuner, log_normalizer: Any, thin: Array) -> Array:
-    """The statistics of a draw so far. Thinning hides no step and no divergence."""
-    acceptance, _, steps, diverging, _, _, *rest = row.T
-    columns = [
-        acceptance + info.acceptance_rate / thin,
-        jnp.broadcast_to(jnp.exp(tuner.step.log_size[0]), steps.shape),
-        steps + info.num_integration_steps,
-        diverging + info.is_divergent,
-        info.energy,
-        info.energy_error,
-        *(total + log_normalizer / thin for total in rest),
-    ]
-    return jnp.stack(columns, axis=1)
+def by_chain(tree: Any, count: int) -> Any:
+    """From axes (ensemble, chain) to the first `count` chains."""
+    return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:])[:count], tree)

@@ -47,7 +47,7 @@ def place(result: Result, devices: Sequence[Any]) -> Result:
         unset = jax.config.values["jax_default_device"] is None
         default = unset and local[0] == jax.local_devices()[0]
         return jax.device_put(result, None if default else local[0], may_alias=True)
-    return jax.device_put(result, shardings(result, Mesh(np.array(local), ("groups",))))
+    return jax.device_put(result, shardings(result, Mesh(np.array(local), ("ensembles",))))
 
 
 def shardings(result: Result, mesh: Mesh) -> Result:

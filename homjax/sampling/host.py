@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,41 +14,45 @@ import numpy as np
 
 from homjax.adaptation.schedule import Segment
 from homjax.diagnostics.failure import explain
+from homjax.diagnostics.health import SamplingWarning
+from homjax.kernels.noise import as_seed
+from homjax.runtime.compiler import working
 from homjax.runtime.interrupts import Interrupts
 from homjax.runtime.progress import Bar
-from homjax.sampling.assembly import assemble
-from homjax.sampling.chain import kept_template, stat_names
+from homjax.runtime.threads import one_blas_thread
+from homjax.sampling import snapshots, stages
+from homjax.sampling.chain import Status, by_chain
 from homjax.sampling.devices import Processes
-from homjax.sampling.engine import Engine
+from homjax.sampling.engine import Engine, host_for
 from homjax.sampling.job import Job
+from homjax.sampling.loop import COUNTS, kept_template, stat_names
 from homjax.sampling.result import Result, fields_of
-from homjax.sampling.snapshots import State, from_snapshot, identity, stored_layout, to_snapshot
-from homjax.storage.checkpoint import Checkpoint, Gap
+from homjax.storage.checkpoint import Checkpoint, Gap, Snapshot
 from homjax.storage.fingerprint import digest
 
 _SECONDS_A_CALL = 0.5
-_SECONDS_A_LOOK = 0.1  # The state is read no more often, so a short run pays nothing for it.
 
 
 def run_on_host(job: Job, bar: Bar | None, path: Path | None, interrupts: Interrupts) -> Result:
     """The result of a job, in NumPy arrays."""
     processes, checkpoint = Processes(job.devices), None
-    if not (processes.alone or processes.agree(digest(identity(job), job.schedule))):
+    if not (processes.alone or processes.agree(digest(snapshots.identity(job), job.schedule))):
         raise ValueError(
             "The processes passed different keys, settings, init or data to sample. Make the same "
             "call in each, or pass devices=jax.local_devices() for runs of their own."
         )
     with contextlib.ExitStack() as stack:
         if path is not None:
-            checkpoint = Checkpoint(path, identity(job), processes.leads)
+            checkpoint = Checkpoint(path, processes.leads)
             stack.callback(checkpoint.close)
             with processes.together():
-                stored = checkpoint.open()
-            job = job._replace(layout=stored_layout(stored)) if stored else job
+                job = snapshots.open_checkpoint(job, checkpoint)
             _check_devices(processes, path, job)
         if bar:
             stack.callback(bar.close)
-        run = _Run(job, processes, bar if processes.leads else None, checkpoint, interrupts)
+        stack.enter_context(one_blas_thread())
+        stack.enter_context(np.errstate(all="ignore"))
+        run = _Runner(job, processes, bar if processes.leads else None, checkpoint, interrupts)
         interrupts.rescue, interrupts.patient = run.finished, not processes.alone
         try:
             return run.finish()
@@ -59,15 +64,15 @@ def run_on_host(job: Job, bar: Bar | None, path: Path | None, interrupts: Interr
 
 
 def _check_devices(processes: Processes, path: Path, job: Job) -> None:
-    groups, devices = job.layout.num_groups, len(job.devices)
-    if not processes.agree(groups.to_bytes(4)) or not (processes.alone or groups == devices):
+    ensembles, devices = job.layout.num_ensembles, len(job.devices)
+    if not processes.agree(ensembles.to_bytes(4)) or not (processes.alone or ensembles == devices):
         raise ValueError(
             f"checkpoint {path} was written on another number of devices than {devices}, or "
             "not every process sees it. Resume on as many devices as before, or in one process."
         )
 
 
-class _Run:
+class _Runner:
     """A run in progress. Where it is cut into calls changes no draw."""
 
     def __init__(
@@ -80,61 +85,70 @@ class _Run:
     ) -> None:
         self.job, self.schedule, self.processes = job, job.schedule, processes
         self.bar, self.checkpoint, self.interrupts = bar, checkpoint, interrupts
-        self.engine = Engine(job)
-        if self.engine.failure:
-            raise ValueError(explain(self.engine.failure, job.settings.space, job.init is not None))
-        size, real = len(stat_names(job.settings)), jax.dtypes.canonicalize_dtype(float)
-        like = kept_template(job.settings, job.target), jax.ShapeDtypeStruct((size,), real)
+        self.host, real = host_for(job), jax.dtypes.canonicalize_dtype(float)
+        stats = jax.ShapeDtypeStruct((len(stat_names(job.sampler)),), real)
+        like = kept_template(job.settings.space, job.target), stats
         self.buffers = jax.tree.map(lambda leaf: _room_for(leaf, job), like)
-        self.iteration = 0
         self.pace = 16.0  # iterations a call
-        self.unseen = 0.0  # seconds of work since the last look
-        self.seen: State | None = None  # It survives a call, which uses up the engine's arrays.
+        # The iteration and the run, which change as one, so that Ctrl-C finds them in agreement.
+        self.now: tuple[int, Any] = 0, None
 
     def finish(self) -> Result:
         for gap in self._gaps():
-            if gap.start and self.checkpoint:
-                self.seen = from_snapshot(gap.start, self.schedule, self.engine, self.checkpoint)
-                self.engine.write(*self.seen[1:])
-                self.iteration, self.pace = self.seen.iteration, 1.0
+            if gap.start or self.now[1] is None:
+                self._begin(gap.start)
             self._warm_up()
             self._draw(gap.stop)
-        return self.result(self._look(save=True))
+        self._save_together()
+        return self.result()
 
-    def result(self, state: State) -> Result:
-        """The run up to a state."""
-        done = self.schedule.draws_by(state.iteration)
+    def result(self) -> Result:
+        """The run so far."""
+        iteration, run = self.now
+        done = self.schedule.draws_by(iteration)
         kept, stats = jax.tree.map(lambda buffer: buffer[:, :done], self.buffers)
-        return assemble(self.job, kept, stats, state.shared, state.groups, np.int32(0))
+        with np.errstate(all="ignore"):
+            return stages.assemble(self.job, run, kept, stats)
 
     def finished(self) -> Result | None:
         """What a run that was stopped has to show."""
-        if self.seen is None or not self.schedule.draws_by(self.seen.iteration):
+        if not self.schedule.draws_by(self.now[0]):
             return None
-        return jax.device_put(self.result(self.seen), may_alias=True)
+        return jax.device_put(self.result(), may_alias=True)
 
     def save(self) -> None:
-        """Write what was last seen to the checkpoint, if there is one."""
-        if self.checkpoint and self.seen:
-            result, snapshot = self.result(self.seen), to_snapshot(self.seen, self.job.layout)
-            self.checkpoint.save(snapshot, fields_of(result), result.state.Q)
+        """Write the run so far to the checkpoint, if there is one."""
+        if self.checkpoint and self.now[1] is not None:
+            snapshot = snapshots.to_snapshot(self.job, *self.now, fields_of(self.result()))
+            self.checkpoint.save(snapshot)
 
     def _gaps(self) -> list[Gap]:
         if self.checkpoint is None:
             return [Gap(None, self.schedule.num_samples)]
-        columns = zip(
-            stat_names(self.job.settings), np.moveaxis(self.buffers[1], -1, 0), strict=True
-        )
+        names, columns = stat_names(self.job.sampler), np.moveaxis(self.buffers[1], -1, 0)
         with self.processes.together():
-            gaps = self.checkpoint.resume(self.buffers[0], dict(columns))
+            gaps = self.checkpoint.resume(self.buffers[0], dict(zip(names, columns, strict=True)))
         route = [(gap.start and gap.start.iteration, gap.stop) for gap in gaps]
         if not self.processes.agree(hashlib.sha256(repr(route).encode()).digest()):
             raise ValueError(
                 "The processes see different files in checkpoint. Pass a directory that all share."
             )
-        if gaps[0].start is None:
-            self._look(save=True)
         return gaps
+
+    def _begin(self, snapshot: Snapshot | None) -> None:
+        """Start from a snapshot, or else from the beginning."""
+        job, state = self.job, snapshot and snapshot.fields["state"]
+        inputs = jax.device_get((job.init, job.target.mass))
+        job = job._replace(init=inputs[0], target=job.target._replace(mass=inputs[1]))
+        run = _in_working_precision(stages.begin(self.host, job, np.array(as_seed(job.key)), state))
+        if failure := int(run.notes["failure"]):
+            raise ValueError(explain(failure, job.settings.space, job.init is not None))
+        iteration = snapshot.iteration if snapshot else 0
+        run = _in_working_precision(snapshots.restored(job, run, snapshot)) if snapshot else run
+        self.now, self.pace = (iteration, run), 1.0 if snapshot else self.pace
+        self.engine = Engine(self.host, job, run, iteration < self.schedule.num_warmup)
+        if snapshot is None:
+            self._save_together()
 
     def _warm_up(self) -> None:
         allowed = None
@@ -142,54 +156,61 @@ class _Run:
             # A window that allows longer trajectories may be slower by as much.
             self.pace *= (allowed or window.max_steps) / window.max_steps
             allowed = window.max_steps
-            while self.iteration < window.stop:
-                iterations = min(math.ceil(self.pace), window.stop - self.iteration)
-                _, seconds = self._advance(
-                    self.schedule.warming(window, self.iteration, iterations)
-                )
-                if self.iteration == window.stop:
-                    self.engine.end_window(window)
-                ended = self.iteration == self.schedule.num_warmup
-                self._attend(iterations, seconds, save=ended and self.checkpoint is not None)
+            while (first := self.now[0]) < window.stop:
+                run, iterations, seconds = self.now[1], window.stop - first, None
+                if stages.takes(self.job, run, window):
+                    iterations = min(math.ceil(self.pace), iterations)
+                    run, _, seconds = self._advance(
+                        self.schedule.warming(window, first, iterations)
+                    )
+                    if first + iterations == window.stop:
+                        run = self._end_window(run, window)
+                self.now = first + iterations, run
+                self._attend(iterations, seconds, save=self.now[0] == self.schedule.num_warmup)
+
+    def _end_window(self, old: stages.Run, window: Any) -> stages.Run:
+        new = _in_working_precision(stages.end_window(self.host, self.job, old, window))
+        if stages.status(self.job, old) < stages.status(self.job, new) == Status.GAVE_UP:
+            warnings.warn(
+                f"The step size collapsed after {window.stop} iterations of warm-up, so the rest of "
+                "the run takes only short trajectories. Its draws are not to be trusted.",
+                SamplingWarning,
+                stacklevel=7,
+            )
+        return new
 
     def _draw(self, stop: int) -> None:
         schedule = self.schedule
-        while (done := schedule.draws_by(self.iteration)) < stop:
+        while (done := schedule.draws_by(self.now[0])) < stop:
             draws = min(math.ceil(self.pace / schedule.thin), self.job.layout.capacity, stop - done)
-            output, seconds = self._advance(schedule.drawing(done, draws))
-            chunk = jax.tree.leaves(self.engine.collect(output, draws))
-            for buffer, leaf in zip(jax.tree.leaves(self.buffers), chunk, strict=True):
-                buffer[:, done : done + draws] = leaf[: len(buffer)]
+            run, output, seconds = self._advance(schedule.drawing(done, draws))
+            for buffer, leaf in zip(*map(jax.tree.leaves, (self.buffers, output)), strict=True):
+                buffer[:, done : done + draws] = leaf
+            self.now = self.now[0] + draws * schedule.thin, run
             self._attend(draws * schedule.thin, seconds)
 
-    def _advance(self, segment: Segment) -> tuple[Any, float]:
+    def _advance(self, segment: Segment) -> tuple[stages.Run, Any, float]:
         began = time.perf_counter()
-        output = self.engine.advance(segment)
-        self.iteration += segment.draws * segment.thin
-        return output, time.perf_counter() - began
+        return *self.engine.advance(self.now[1], segment), time.perf_counter() - began
 
-    def _attend(self, iterations: int, seconds: float, save: bool = False) -> None:
+    def _attend(self, iterations: int, seconds: float | None, save: bool = False) -> None:
         """Between two calls: size the next, and show, save or stop if it is time."""
-        save = save or (self.checkpoint is not None and self.checkpoint.due())
-        seconds, saves, stops = self.processes.largest(seconds, save, self.interrupts.pressed)
-        self.pace = _SECONDS_A_CALL * iterations / max(seconds, 1e-6)
-        self.unseen += seconds
-        drawing = self.iteration > self.schedule.num_warmup
-        if saves or stops or (drawing and self.unseen >= _SECONDS_A_LOOK):
-            self._look(bool(saves))
-        elif self.unseen >= _SECONDS_A_LOOK and (self.bar or not self.processes.alone):
-            self._show(self.engine.divergences())
+        save = self.checkpoint is not None and (save or self.checkpoint.due())
+        took, saves, stops = self.processes.largest(seconds or 0, save, self.interrupts.pressed)
+        if took:
+            self.pace = _SECONDS_A_CALL * iterations / took
+        if saves:
+            self._save_together()
+        if self.bar:
+            counts = by_chain(self.now[1].ensembles.counts, self.job.num_chains)
+            self.bar.show(self.now[0], counts[:, COUNTS.index("divergences")].sum())
         if stops:
             raise KeyboardInterrupt
 
-    def _look(self, save: bool) -> State:
-        warming = self.iteration < self.schedule.num_warmup
-        self.seen = state = State(self.iteration, *self.engine.read(history=warming))
-        if save and self.checkpoint:
+    def _save_together(self) -> None:
+        if self.checkpoint:
             with self.processes.together(), self._undisturbed():
                 self.save()
-        self._show(np.ravel(state.groups.counts.divergences))
-        return state
 
     @contextlib.contextmanager
     def _undisturbed(self) -> Iterator[None]:
@@ -202,10 +223,9 @@ class _Run:
         if self.interrupts.pressed and not patient:
             raise KeyboardInterrupt
 
-    def _show(self, divergences: np.ndarray) -> None:
-        if self.bar:
-            self.bar.show(self.iteration, divergences[: self.job.num_chains].sum())
-        self.unseen = 0.0
+
+def _in_working_precision(run: stages.Run) -> stages.Run:
+    return jax.tree.map(working, run)
 
 
 def _room_for(like: jax.ShapeDtypeStruct, job: Job) -> np.ndarray:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from homjax.adaptation.mass_fit import first_mass
-from homjax.adaptation.start import ChainState
-from homjax.adaptation.state import Settings, Target
-from homjax.arguments import is_traced
-from homjax.dynamics.mass import from_array
+from homjax.adaptation.options import Settings, Target
+from homjax.adaptation.state import ChainState
+from homjax.arguments import is_traced, refuse_masked
+from homjax.backend import repeated
+from homjax.dynamics.mass import Dense, from_array
 from homjax.sampling.result import Result
 from homjax.spaces.base import Point, Space
 from homjax.spaces.membership import accept_points
@@ -26,6 +27,7 @@ def accept_init(
         raise TypeError("init is a Result. Pass its `state` to carry on from where it ended.")
     if isinstance(init, ChainState):
         return _accept_state(init, settings, target, num_chains)
+    refuse_masked("init", init)
     points = accept_points(settings.space, init, "init")
     batch = settings.space.batch_shape(points)
     if batch not in ((), (1,), (num_chains,)):
@@ -46,16 +48,15 @@ def _accept_state(
 ) -> ChainState:
     space = settings.space
 
-    def blank(x: Point, given: Any) -> ChainState:
-        Q = space.lift(x)
-        frame = space.frame(Q, False)
-        mass = first_mass(space, settings.structure, frame)
-        chains = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_chains, *leaf.shape)), Q)
-        mass = mass if given is None else from_array(space, given)
-        return ChainState(chains, jnp.zeros(()), jnp.zeros(()), mass, frame)
+    def blank(x: Point, given: Any) -> tuple:
+        mass = first_mass(settings.structure, jnp.ones(space.num_generators))
+        Q = repeated(space.lift(x), num_chains)
+        return Q, mass if given is None else from_array(space, given)
 
-    wanted = _form(jax.eval_shape(blank, space.template, target.mass))
-    found = _form(state._replace(hessian=None, replicas=None, repeats=None))
+    wanted, found = (
+        _form(*jax.eval_shape(blank, space.template, target.mass)),
+        _form(state.Q, state.mass),
+    )
     if found != wanted or not _has_mass(state, space, target.mass):
         raise ValueError(
             "init is the state of a run with another space, num_chains or mass. Pass the same "
@@ -83,6 +84,6 @@ def _in_working_precision(leaf: Any) -> Any:
     return jnp.asarray(leaf, {"f": float, "c": complex}.get(jnp.result_type(leaf).kind))
 
 
-def _form(state: ChainState) -> tuple:
-    leaves, tree = jax.tree.flatten(state)
+def _form(Q: Any, mass: Any) -> tuple:
+    leaves, tree = jax.tree.flatten((Q, mass[:4] if isinstance(mass, Dense) else mass))
     return tree, [getattr(leaf, "shape", ()) for leaf in leaves]

@@ -1,6 +1,7 @@
 """The options of `sample`, checked and made into what the runners take."""
 
 import dataclasses
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,16 +10,17 @@ import numpy as np
 from jax import Array
 
 from homjax.adaptation import ladder
-from homjax.adaptation.defaults import default_acceptance, integrator_or_default
 from homjax.adaptation.mass_fit import MASS_CHOICES, default_structure
+from homjax.adaptation.options import DEFAULT_INTEGRATOR, Settings, Target, default_acceptance
 from homjax.adaptation.schedule import Schedule
-from homjax.adaptation.start import ChainState
-from homjax.adaptation.state import Settings, Target
+from homjax.adaptation.state import ChainState
 from homjax.arguments import between, choice, count, is_traced, prng_key
 from homjax.dynamics.hamiltonian import LogDensity
-from homjax.dynamics.integrators import Integrator
+from homjax.dynamics.integrators import Integrator, as_integrator
 from homjax.dynamics.mass import accept_mass
 from homjax.kernels.algorithms import sampleable
+from homjax.kernels.noise import GENERATOR
+from homjax.linalg.sparse import Plan
 from homjax.runtime.context import (
     Axes,
     callers_context,
@@ -28,11 +30,14 @@ from homjax.runtime.context import (
 )
 from homjax.runtime.tracing import Traced, trace, trace_logdensity
 from homjax.sampling import layout
-from homjax.sampling.chain import kept_template
 from homjax.sampling.devices import accept_devices
-from homjax.sampling.initial import accept_init
+from homjax.sampling.initial import accept_init, num_temperatures
+from homjax.sampling.joint import WithJointMove, field_of
+from homjax.sampling.loop import kept_template
 from homjax.sampling.sparsity import plan_hessian
+from homjax.sampling.tempering import Tempered
 from homjax.spaces.base import Point, Space
+from homjax.spaces.membership import accept_points
 
 REFERENCE_FORM = (
     "Pass reference=(draw, logdensity), where draw(key) gives one point and logdensity(x) is its "
@@ -46,13 +51,22 @@ class Job(NamedTuple):
     settings: Settings
     schedule: Schedule
     layout: layout.Layout
-    num_chains: int
     target: Target
+    sparsity: Plan | None  # of the Hessian, if that can be had
     key: Array
     init: Point | ChainState | None
     devices: tuple[Any, ...]
     traced: bool  # whether the call is under a transformation
     varying: Axes = frozenset()  # the axes of a `shard_map` along which the result differs
+    any_ladder: bool = False  # whether the user left the number of temperatures open
+
+    @property
+    def num_chains(self) -> int:
+        return self.schedule.num_chains
+
+    @property
+    def sampler(self) -> Any:
+        return (Tempered if self.settings.tempered else WithJointMove)(self.settings)
 
 
 def accept_settings(
@@ -64,14 +78,14 @@ def accept_settings(
         size = ladder.default_size(space) if tempering else 1
     else:
         size = count("tempering, if not True or False,", tempering, 3)
-    structure = choice("mass", mass, MASS_CHOICES) if isinstance(mass, str) else "given"
+    mass = choice("mass", mass, MASS_CHOICES) if isinstance(mass, str) else "given"
     return Settings(
         space,
         "nuts" if choice("kernel", kernel, ("auto", "hmc", "nuts")) == "nuts" else "hmc",
-        integrator_or_default(integrator),
+        DEFAULT_INTEGRATOR if integrator is None else as_integrator(integrator),
         count("max_steps", max_steps),
-        default_structure(space) if structure == "auto" else structure,
-        structure in ("auto", "dense") and size == 1,
+        mass,
+        default_structure(space) if mass == "auto" else mass,
         size,
     )
 
@@ -81,7 +95,7 @@ def prepare(
     logdensity: LogDensity,
     space: Any,
     *,
-    num_chains: int,
+    num_chains: int | None,
     num_warmup: int,
     num_samples: int,
     init: Any = None,
@@ -97,12 +111,18 @@ def prepare(
     devices: Sequence[Any] | None = None,
 ) -> Job:
     """The job for some arguments of `sample`. With no samples, it is a warm-up alone."""
-    key, num_chains = prng_key(key), count("num_chains", num_chains)
-    settings = accept_settings(space, kernel, integrator, mass, max_steps, tempering)
-    space = settings.space
-    schedule = Schedule(
-        count("num_warmup", num_warmup, 0), num_samples, count("thin", thin), max_steps
+    key, settings = (
+        prng_key(key),
+        accept_settings(space, kernel, integrator, mass, max_steps, tempering),
     )
+    space, any_ladder = settings.space, settings.tempered and isinstance(tempering, bool | np.bool_)
+    if isinstance(init, ChainState):
+        num_chains = len(jax.tree.leaves(init.Q)[0]) if num_chains is None else num_chains
+        if any_ladder and init.replicas:
+            settings = dataclasses.replace(settings, num_temperatures=num_temperatures(init))
+    num_chains = count("num_chains", 4 if num_chains is None else num_chains)
+    sizes = count("num_warmup", num_warmup, 0), num_samples, count("thin", thin)
+    schedule = Schedule(*sizes, settings.max_steps, num_chains)
     if target_acceptance is None:
         target_acceptance = default_acceptance(settings.integrator)
     if reference is not None and not settings.tempered:
@@ -111,7 +131,8 @@ def prepare(
         density = trace_logdensity(logdensity, space)
         values = None if keep is None else trace(keep, space, "keep")
         law = None if reference is None else trace_reference(reference, space)
-    axes = varying_axes(key, init, mass, target_acceptance, density, values, law)
+        draw = None if reference is None else _trace_draw(reference[0], space)
+    axes = varying_axes(key, init, mass, target_acceptance, density, values, law, draw)
     key, init, mass, target_acceptance = enter_shard(axes, (key, init, mass, target_acceptance))
     density = trace_in_shard(axes, logdensity, space, density)
     target = Target(
@@ -120,21 +141,26 @@ def prepare(
         between("target_acceptance", target_acceptance, 0, 1),
         _accept_given_mass(settings, mass) if settings.structure == "given" else None,
         trace_in_shard(axes, reference and reference[1], space, law),
-        None,
+        None if axes else draw,
     )
+    settings = dataclasses.replace(settings, defers_value=layout.has_many_logarithms(density))
     init = accept_init(init, settings, target, num_chains)
 
     # Inside jit, even a call with no traced argument is being traced.
     traced = is_traced(key, target, init, jax.device_put(0))
-    chosen, kept = accept_devices(devices, traced), kept_template(settings, target)
+    chosen, kept = accept_devices(devices, traced), kept_template(space, target)
     layout.check_memory(kept, num_chains, num_samples, chosen)
-    if not isinstance(init, ChainState):
-        target = target._replace(sparsity=plan_hessian(settings, density))
-    if target.sparsity is None:
-        settings = dataclasses.replace(settings, tries_hessian=False)
-    work = layout.step_work(density, space) * settings.num_temperatures
-    groups = layout.deal(num_chains, chosen, work, kept)
-    return Job(settings, schedule, groups, num_chains, target, key, init, chosen, traced, axes)
+    plan = (
+        None
+        if isinstance(init, ChainState)
+        else plan_hessian(space, density, settings.tries_hessian)
+    )
+    if traced and not isinstance(init, ChainState):
+        target = target._replace(field=field_of(settings, density, traced))
+    # Inside a program, ensembles on one device would only take turns.
+    work = 0 if traced else layout.step_work(density, space) * settings.num_temperatures
+    dealt = layout.deal(num_chains, chosen, work, kept)
+    return Job(settings, schedule, dealt, target, plan, key, init, chosen, traced, axes, any_ladder)
 
 
 def check_reference(reference: Any) -> Any:
@@ -155,6 +181,23 @@ def trace_reference(reference: Any, space: Space) -> Traced:
             f"reference's logdensity returned {output}, not one real number. Add its terms up."
         )
     return logdensity
+
+
+def _trace_draw(draw: Callable[[Array], Point], space: Space) -> Traced:
+    """The `draw` of a reference, as a function of two random words."""
+
+    def point(words: Array) -> Point:
+        x = space.as_points(
+            draw(jax.random.wrap_key_data(words, impl=GENERATOR)), "reference's draw"
+        )
+        if batch := space.batch_shape(x):
+            raise ValueError(f"reference's draw has leading axes {batch}. {REFERENCE_FORM}")
+        return x
+
+    words: Any = types.SimpleNamespace(template=jax.ShapeDtypeStruct((2,), np.uint32))
+    traced = trace(point, words, "reference's draw")
+    accept_points(space, traced(np.zeros(2, np.uint32)), "reference's draw")
+    return traced
 
 
 def _accept_given_mass(settings: Settings, mass: Any) -> Array:

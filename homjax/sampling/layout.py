@@ -1,4 +1,4 @@
-"""What a run costs: how its chains are dealt into groups, and whether their draws will fit."""
+"""What a run costs: how its chains are dealt into ensembles, and whether their draws will fit."""
 
 import math
 import os
@@ -6,12 +6,14 @@ from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
-from homjax.dynamics.hamiltonian import LogDensity
+from homjax.runtime.jaxprs import inner_programs
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Space
 
-# Below this much arithmetic a step, a group mostly dispatches operations, and a core gains little.
+# Below this much arithmetic a step, an ensemble mostly dispatches operations, and a core gains little.
 _WORK_PER_CORE = 4000
 _BUFFER_BYTES = 2**23
 _MOST_DRAWS_A_CALL = 512
@@ -20,13 +22,13 @@ _LOGARITHMS, _MANY_LOGARITHMS = ("log", "log1p", "lgamma"), 512
 
 
 class Layout(NamedTuple):
-    num_groups: int
-    group_size: int  # Spare chains are dropped later.
-    capacity: int  # the most draws that a group returns at a time
+    num_ensembles: int
+    ensemble_size: int  # Spare chains are dropped later.
+    capacity: int  # the most draws that an ensemble returns at a time
 
 
 def deal(num_chains: int, devices: Sequence[Any], work: int, kept: Any) -> Layout:
-    """A group for each device, or for each core if a chain's `work` in a step makes that pay."""
+    """An ensemble for each device, or for each core if a chain's `work` in a step makes that pay."""
     most = len(devices)
     if most == 1 and devices[0].platform == "cpu":
         most = max(1, min(_num_cores(), num_chains * work // _WORK_PER_CORE))
@@ -41,11 +43,16 @@ def step_work(logdensity: Traced, space: Space) -> int:
     return 3 * _work(logdensity.code.jaxpr) + 20 * space.num_generators
 
 
-def has_dear_value(logdensity: LogDensity) -> bool:
-    """Whether a traced density takes many logarithms, which its gradient does not need."""
-    if not isinstance(logdensity, Traced):
-        return False
+def has_many_logarithms(logdensity: Traced) -> bool:
+    """Whether a density's value costs much more than its gradient, which needs none of them."""
     return _work(logdensity.code.jaxpr, _LOGARITHMS) >= _MANY_LOGARITHMS
+
+
+def mesh_for(layout: Layout, devices: Sequence[Any]) -> Mesh | None:
+    """A device for each ensemble, if there are enough."""
+    if 1 < layout.num_ensembles <= len(devices):
+        return Mesh(np.array(devices[: layout.num_ensembles]), ("ensembles",))
+    return None
 
 
 def _num_cores() -> int:
@@ -56,8 +63,7 @@ def _work(jaxpr: Any, only: Container[str] | None = None) -> int:
     """Roughly how many numbers a function reads, in all operations or `only` in some."""
     total = 0
     for equation in jaxpr.eqns:
-        inner = [getattr(value, "jaxpr", value) for value in equation.params.values()]
-        inner = [value for value in inner if hasattr(value, "eqns")]
+        inner = list(inner_programs(equation))
         own = max((math.prod(getattr(var.aval, "shape", ())) for var in equation.invars), default=0)
         if inner:
             total += sum(_work(part, only) for part in inner) * equation.params.get("length", 1)

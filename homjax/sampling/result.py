@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from homjax.adaptation.ladder import Gaussian, Ladder
-from homjax.adaptation.start import ChainState, Replicas
-from homjax.adaptation.state import Hessian
+from homjax.adaptation.state import ChainState, Hessian, Replicas
 from homjax.diagnostics.health import check
 from homjax.diagnostics.inference_data import to_arviz
 from homjax.diagnostics.mapping import as_points_of, map_draws, simulate_draws
@@ -20,6 +19,7 @@ from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
 from homjax.linalg.sparse.factor import Factor, Panel
 from homjax.spaces.base import Space
+from homjax.spaces.parts.sides import Side
 from homjax.spaces.product import as_space
 from homjax.storage.names import register
 from homjax.storage.results import FIELDS, read_result, write_result
@@ -36,6 +36,7 @@ register("Hessian", Hessian)
 register("Replicas", Replicas)
 register("Ladder", Ladder)
 register("Gaussian", Gaussian)
+register("Side", Side)
 
 
 @jax.tree_util.register_dataclass

@@ -29,7 +29,7 @@ def sample(
     logdensity: LogDensity,
     space: Any,
     *,
-    num_chains: int = 4,
+    num_chains: int | None = None,
     num_warmup: int = 1000,
     num_samples: int = 1000,
     init: Any = None,
@@ -58,19 +58,21 @@ def sample(
         logdensity: A JAX function of a point: the log density, up to a constant, with respect to
             the space's measure. It may be -inf on part of the space.
         space: A space, or a dict, tuple or list of spaces, nested freely.
-        num_chains: How many chains to run.
-        num_warmup: The most transitions of each chain that tune the sampler, and are discarded.
-            The search for the posterior that comes before them is in proportion.
+        num_chains: How many chains to run. By default 4, or as many as a state in `init` has.
+        num_warmup: The most iterations that tune the sampler, and are discarded. Warm-up ends early
+            once the chains mix well. The search for the posterior, which comes first, is shorter
+            if this is below 500.
         num_samples: Draws to keep from each chain.
         init: One point, one point a chain, or an earlier result's `state`. By default, chains
             start where a search finds the mass.
-        thin: Transitions for each draw that is kept.
+        thin: Iterations for each draw that is kept. An iteration is one transition, or several
+            where warm-up finds that the chains mix slowly, and under tempering.
         keep: A function of a point, whose value is stored in its place.
         progress: Whether to show a bar. By default, in a terminal or notebook if tqdm is there,
             unless the run is over at once or under a transformation.
         checkpoint: A directory to save to as the run goes. The same call resumes from it.
-        kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`. The default
-            is the first, which is the faster on every target in the benchmark.
+        kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`. `"auto"`
+            is the first.
         integrator: The schedule of one step; `omelyan` by default.
         mass: `"dense"`, `"low_rank"`, `"diagonal"`, or the paper's `"isotropic"`. By default it is
             picked by the dimension, and the Hessian is used if it fits better. A number, a diagonal
@@ -109,7 +111,7 @@ def sample(
             return result
         for problem in result.warnings:
             warnings.warn(problem, SamplingWarning, stacklevel=2)
-        return place(result, job.devices[: job.layout.num_groups])
+        return place(result, job.devices[: job.layout.num_ensembles])
 
 
 def run(

@@ -1,34 +1,39 @@
-"""A run as a checkpoint knows it: by its identity, and its state as named arrays.
+"""A run as a checkpoint knows it: by its identity, and by its state.
 
-The names are the paths of the fields of `Shared` and `Group`. To change those, raise the version of
-the format, and add a function like `_from_version_1`.
+A run can resume from its `result.state` alone, which is all that the format promises. The sampler's
+own arrays, stored under their paths, make the resumed run the very same as an unbroken one. Any that
+a later release no longer knows is left out, and that part of warm-up starts afresh.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import hashlib
+from typing import Any
 
 import jax
 import numpy as np
 
-from homjax.adaptation.schedule import Schedule
-from homjax.adaptation.state import Group, Shared
-from homjax.sampling.engine import Engine
+from homjax.adaptation.moments import Moments
 from homjax.sampling.job import Job
 from homjax.sampling.layout import Layout
-from homjax.storage.checkpoint import Checkpoint, Snapshot, named_arrays
+from homjax.sampling.loop import COUNTS
+from homjax.sampling.stages import Run
+from homjax.search.stage import Findings
+from homjax.storage.checkpoint import Checkpoint, Snapshot
 from homjax.storage.fingerprint import Identity
 
-
-class State(NamedTuple):
-    """A run between two calls, in NumPy arrays. The history is left out once warm-up is over."""
-
-    iteration: int
-    shared: Shared
-    groups: Group
+_LAYOUTS = (
+    Layout._fields,
+    ("num_groups", "group_size", "capacity"),
+    ("num_lanes", "lane_chains", "capacity"),
+)
 
 
-def identity(job: Job) -> Identity:
+def identity(job: Job, version: int = 3) -> Identity:
+    """All that the draws depend on, as a checkpoint of some version has it."""
     settings, schedule, target = job.settings, job.schedule, job.target
+    mass = settings.mass if version > 2 else settings.structure
+    if target.mass is not None and version > 2:
+        mass = f"an array with hash {hashlib.sha256(np.asarray(target.mass).tobytes()).hexdigest()[:8]}"
     options = {
         "num_chains": job.num_chains,
         "num_warmup": schedule.num_warmup,
@@ -36,7 +41,7 @@ def identity(job: Job) -> Identity:
         "thin": schedule.thin,
         "max_steps": schedule.max_steps,
         "kernel": settings.kernel,
-        "mass": settings.structure,
+        "mass": mass,
         "integrator": dataclasses.astuple(settings.integrator),
         "target_acceptance": float(target.acceptance),
     }
@@ -45,61 +50,64 @@ def identity(job: Job) -> Identity:
     return Identity(settings.space, job.key, options, {"tempering": False}, given, *functions)
 
 
-def stored_layout(stored: dict[str, int]) -> Layout:
-    names = ("num_lanes", "lane_chains", "capacity") if "num_lanes" in stored else Layout._fields
-    return Layout(*(stored[name] for name in names))
+def open_checkpoint(job: Job, checkpoint: Checkpoint) -> Job:
+    """The job with what the checkpoint's run settled, if it is that run. Else an error."""
+    if (state := checkpoint.claim()) is None:
+        checkpoint.open(identity(job), None, identity(job))
+        return job
+    if job.any_ladder and (size := state.get("settings").get("tempering")):
+        job = job._replace(settings=dataclasses.replace(job.settings, num_temperatures=size))
+    checkpoint.open(identity(job), state, identity(job, state.version))
+    stored = state.get("layout")
+    names = next(names for names in _LAYOUTS if names[0] in stored)
+    return job._replace(layout=Layout(*(stored[name] for name in names)))
 
 
-def to_snapshot(state: State, layout: Layout) -> Snapshot:
-    return Snapshot(state.iteration, named_arrays(state._replace(iteration=None)), layout._asdict())  # type: ignore[arg-type]
+def to_snapshot(job: Job, iteration: int, run: Run, fields: dict[str, Any]) -> Snapshot:
+    """The history is most of its size, and is left out once warm-up is over."""
+    if iteration >= job.schedule.num_warmup:
+        run = run._replace(ensembles=run.ensembles._replace(history=None))
+    return Snapshot(iteration, fields, _named(run), job.layout._asdict())
 
 
-def from_snapshot(
-    snapshot: Snapshot, schedule: Schedule, engine: Engine, checkpoint: Checkpoint
-) -> State:
-    """The state that was stored, in the form of the engine's own."""
-    like = State(None, *engine.read(snapshot.iteration < schedule.num_warmup))  # type: ignore[arg-type]
-    wanted, arrays = named_arrays(like), snapshot.arrays
-    try:
-        if snapshot.version == 1:
-            arrays = _from_version_1(arrays, wanted, snapshot.iteration < schedule.num_warmup)
-        leaves = [arrays[path] for path in wanted]
-    except KeyError:
-        raise checkpoint.foreign_state() from None
-    forms = [(a.shape, a.dtype) for a in leaves], [(a.shape, a.dtype) for a in wanted.values()]
-    if forms[0] != forms[1] or (snapshot.version > 1 and len(arrays) > len(wanted)):
-        raise checkpoint.foreign_state()
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)._replace(
-        iteration=snapshot.iteration
-    )
+def restored(job: Job, run: Run, snapshot: Snapshot) -> Run:
+    """A run that began from a snapshot's `state`, with all else that the snapshot holds."""
+    health = snapshot.fields["health"]
+    notes = {name: health[name] for name in (*Findings._fields, "superchains") if name in health}
+    run = _with_totals(job, run._replace(notes=run.notes | notes), snapshot)
+    # Version 2 kept the ladder's record under other names.
+    arrays = {k.replace(".groups.", ".ensembles.chains."): a for k, a in snapshot.arrays.items()}
+
+    def stored(path: str, fresh: np.ndarray) -> np.ndarray:
+        array = arrays.get(path, fresh)
+        return array if (array.shape, array.dtype) == (fresh.shape, fresh.dtype) else fresh
+
+    leaves = [stored(path, np.asarray(fresh)) for path, fresh in _named(run).items()]
+    return jax.tree.unflatten(jax.tree.structure(run), leaves)
 
 
-def _from_version_1(
-    old: dict[str, np.ndarray], fresh: dict[str, np.ndarray], warming: bool
-) -> dict[str, np.ndarray]:
-    """The chains, their tuning and their counts. All that version 1 lacked is as in a fresh run."""
-    new = dict(fresh)
-    for path, array in old.items():
-        if path.startswith(".site"):
-            new[".groups.at" + path.removeprefix(".site")] = array[:, None]
-        elif path.startswith((".mass", ".frame")):
-            new[".shared.learnt" + path] = array[:1]
-        elif path.startswith(".moments"):
-            new[".groups.tuner" + path] = np.insert(array, -1, 0, axis=-1)[:, None]
-    gradients, earlier = old[".gradients"], 0 if warming else 1
-    tuning = {
-        "step.log_size": old[".tuner.log_step"],
-        "step.average": old[".tuner.average"][:, 0],
-        "step.caution": old[".tuner.caution"],
-        "length.log_time": old[".tuner.length.log_time"],
-        "length.average": old[".tuner.average"][:, 1],
-    }
-    counts = {
-        "warmup_gradients": gradients if warming else old["warmup.gradients"],
-        "gradients": gradients - earlier * old["warmup.gradients"],
-        "divergences": old[".divergences"] - earlier * old["warmup.divergences"],
-        "outside": old[".outside"],
-    }
-    new |= {f".groups.tuner.{name}": array[:, None] for name, array in tuning.items()}
-    new |= {f".groups.counts.{name}": array for name, array in counts.items()}
-    return new | {".groups.age": old[".age"], ".shared.hessian.in_use": np.array(False)}
+def _with_totals(job: Job, run: Run, snapshot: Snapshot) -> Run:
+    """With the counts and the moments that the result so far shows."""
+    health, chains, shape = snapshot.fields["health"], run.ensembles.chains, job.layout[:2]
+    chosen = np.arange(np.prod(shape)).reshape(shape) % job.num_chains
+    counts = np.zeros_like(run.ensembles.counts)
+    for phase, gradients in snapshot.fields["num_gradients"].items():
+        counts[..., COUNTS.index(phase)] = gradients[chosen]
+    counts[0, 0, COUNTS.index("outside")] = health.get("outside", 0)
+    plain = chains.rungs if job.settings.tempered else chains
+    drawn = job.schedule.draws_by(snapshot.iteration) * job.schedule.thin * run.tuning.repeats
+    if drawn and "mean" in health:
+        width = plain.moments.mean.shape[-1]
+        columns = np.minimum(np.arange(width), health["mean"].shape[-1] - 1)
+        moments = (health[name][:, columns][chosen] for name in Moments._fields)
+        moments = (
+            np.broadcast_to(a[:, None] if job.settings.tempered else a, plain.moments.mean.shape)
+            for a in moments
+        )
+        plain = plain._replace(moments=Moments(*moments), age=np.full_like(plain.age, drawn))
+    chains = chains._replace(rungs=plain) if job.settings.tempered else plain
+    return run._replace(ensembles=run.ensembles._replace(chains=chains, counts=counts))
+
+
+def _named(run: Run) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(run)}

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.adaptation.search.laplace import hessian, white_draws
-from homjax.adaptation.start import plain_hamiltonian
-from homjax.adaptation.state import Settings
 from homjax.arguments import is_traced
+from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
 from homjax.runtime.tracing import Code, Traced
+from homjax.search.curvature import hessian
+from homjax.search.landscape import plain_hamiltonian
 from homjax.spaces.base import Space
 
 _ALWAYS_DENSE = 512  # generators
@@ -28,27 +28,36 @@ _MOST_ENTRIES = 1000  # of a sparse factor, for each generator
 _REMEMBERED = 8  # patterns
 
 
-def plan_hessian(settings: Settings, logdensity: Traced) -> sparse.Plan | None:
-    """The plan by which to take and factorise the Hessian; None if there is none, or it is dear."""
-    space, size = settings.space, settings.space.num_generators
-    if size > _ALWAYS_DENSE and not settings.tries_hessian:
-        return None
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in logdensity.data)
-    if not _has_second_derivative(space, logdensity.code, shapes):
-        return None
-    plan = None
-    if size > _ALWAYS_DENSE:
-        with jax.core.eval_context():
-            plan = _sparse_plan(space, _Keyed(logdensity)) if _has_known_graph(logdensity) else None
+def plan_hessian(space: Space, logdensity: Traced, wanted: bool = True) -> sparse.Plan | None:
+    """The plan by which to take and factorise the Hessian; None if it would cost too much.
+
+    Unless it is `wanted` as the mass, only a small one is worth its cost.
+    """
+    size, plan = space.num_generators, None
+    if size <= _ALWAYS_DENSE or not wanted:
+        return sparse.dense_plan(size) if size <= _ALWAYS_DENSE else None
+    if hessian_pattern(space, logdensity) is not None:
+        plan = _sparse_plan(space, _Keyed(logdensity))
     return sparse.dense_plan(size) if plan is None and size <= _LARGEST_DENSE else plan
 
 
+def hessian_pattern(space: Space, logdensity: Traced) -> Any:
+    """Which generators the Hessian links, as a sparse matrix; None if that cannot be found."""
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in logdensity.data)
+    if not (
+        _has_known_graph(logdensity) and _has_second_derivative(space, logdensity.code, shapes)
+    ):
+        return None
+    with jax.core.eval_context():
+        return _pattern(space, _Keyed(logdensity))
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _products(space: Space, logdensity: Traced, V: Array) -> Array:
+def _products(space: Space, logdensity: Traced, V: Array, world: Array) -> Array:
     """Products with the Hessian at a point in general position."""
-    H, W = plain_hamiltonian(space, logdensity), 0.1 * white_draws(space)[0]
+    H, W = plain_hamiltonian(space, logdensity), 0.1 * jnp.asarray(fixed_normal(V.shape[1]), float)
     Q = space.drift(H.frame, space.lift(space.origin), W, W)[0]
-    return jax.vmap(hessian(H, Q, jnp.ones_like(W))[2])(V)
+    return jax.vmap(hessian(space, logdensity, world, Q, jnp.ones_like(W))[1])(V)
 
 
 @functools.lru_cache(maxsize=128)
@@ -96,12 +105,15 @@ class _Keyed:
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
+def _pattern(space: Space, keyed: _Keyed) -> Any:
+    def product(V: np.ndarray) -> np.ndarray:
+        sides = (_products(space, keyed.logdensity, V, world) for world in {False, space.sided})
+        return sum(map(np.abs, sides))  # type: ignore[return-value]
+
+    return sparse.find_pattern(product, space.num_generators, _MOST_PRODUCTS)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
 def _sparse_plan(space: Space, keyed: _Keyed) -> sparse.Plan | None:
     size = space.num_generators
-
-    def product(V: np.ndarray) -> np.ndarray:
-        return np.asarray(_products(space, keyed.logdensity, jnp.asarray(V, float)))
-
-    pattern = sparse.find_pattern(product, size, _MOST_PRODUCTS)
-    most = size * min(size // 3, _MOST_ENTRIES)
-    return None if pattern is None else sparse.analyse(pattern, most)
+    return sparse.analyse(_pattern(space, keyed), size * min(size // 3, _MOST_ENTRIES))

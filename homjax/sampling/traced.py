@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,68 +13,103 @@ from jax import Array
 from jax.sharding import Mesh
 
 from homjax.adaptation.schedule import Segment, Window
-from homjax.adaptation.state import Group, Shared, Target
+from homjax.backend import TRACING, any_in_batch, select
+from homjax.kernels.noise import as_seed
 from homjax.runtime import guard
 from homjax.runtime.context import leave_shard
 from homjax.runtime.no_gradient import forbid_gradient
 from homjax.runtime.progress import Bar
-from homjax.sampling import programs
-from homjax.sampling.assembly import assemble
-from homjax.sampling.chain import kept_template, stat_names
+from homjax.sampling import loop, stages
+from homjax.sampling.chain import by_chain
 from homjax.sampling.devices import shardings
 from homjax.sampling.job import Job
+from homjax.sampling.layout import mesh_for
 from homjax.sampling.result import Result
 
 # A compiled program has no clock, so reports are spaced by the numbers that iterations touch.
 _WORK_PER_REPORT = 200_000
 _MOST_REPORTS = 100
+_BLOCK = 64  # problems
 
 
 def run_traced(job: Job, placed: bool, bar: bool) -> Result:
     """A run that cannot raise: if it fails, its draws are NaN. If `placed`, it uses a mesh."""
     layout, inputs = job.layout, (job.target, job.init)
     layout = layout._replace(capacity=max(1, min(layout.capacity, job.schedule.num_samples)))
-    mesh = programs.mesh_for(layout, job.devices) or Mesh(np.array(job.devices[:1]), ("groups",))
-    static = job._replace(layout=layout, target=None, key=None, init=None, devices=())  # type: ignore[arg-type]
-    result = _run(static, mesh if placed else None, bar, job.key, *jax.lax.stop_gradient(inputs))
+    mesh = mesh_for(layout, job.devices) or Mesh(np.array(job.devices[:1]), ("ensembles",))
+    in_blocks = job.devices[0].platform == "cpu" and not (placed or bar)
+    blank: dict[str, Any] = dict.fromkeys(("target", "sparsity", "key", "init"))
+    static = job._replace(layout=layout, devices=(), **blank), mesh if placed else None, bar
+    arrays = job.key, job.sparsity, *jax.lax.stop_gradient(inputs)
+    result = _run(*static, in_blocks, *arrays)
     return leave_shard(job.varying, forbid_gradient(result, inputs))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(job: Job, mesh: Mesh | None, bar: bool, key: Array, target: Target, init: Any) -> Result:
-    def scan(key: Array, target: Target, init: Any) -> Result:
-        return _scan(job._replace(target=target, key=key, init=init), mesh, bar)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run(job: Job, mesh: Mesh | None, bar: bool, in_blocks: bool, *arrays: Any) -> Result:
+    @jax.jit
+    def scan(key: Array, sparsity: Any, target: Any, init: Any) -> Result:
+        return _scan(job._replace(target=target, sparsity=sparsity, key=key, init=init), mesh, bar)
 
-    result = guard.fenced(scan, differentiable=False)(key, target, init)
-
-    def spoil(leaf: Array) -> Array:
-        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(result.ok, leaf, jnp.nan) if inexact else leaf
-
-    draws, lp = jax.tree.map(spoil, (result.draws, result.stats["lp"]))
-    stats = result.stats | {"lp": lp, "diverging": result.stats["diverging"] | ~result.ok}
-    result = dataclasses.replace(result, draws=draws, stats=stats)
+    run = jax.jit(guard.fenced(scan, differentiable=False))
+    result = (_in_blocks(run) if in_blocks else run)(*arrays)
     if mesh is None:
         return result
     return jax.lax.with_sharding_constraint(result, shardings(result, mesh))
 
 
+def _in_blocks(function: Callable) -> Callable:
+    """`function`, which under `vmap` takes a large batch in blocks.
+
+    A block fits the processor's cache, bounds the memory, and waits for its own problems alone.
+    """
+    blocked = jax.custom_batching.custom_vmap(function)
+
+    @blocked.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(arguments)
+        flags, count = jax.tree.leaves(batched), math.ceil(size / _BLOCK)
+        mapped = jax.vmap(function, tuple(jax.tree.map(lambda flag: 0 if flag else None, batched)))
+        width = math.ceil(size / count)
+
+        def block(i: Array, results: Any) -> Any:
+            # The last block may overlap the one before it.
+            first = jnp.minimum(i * width, size - width)
+            some = (
+                jax.lax.dynamic_slice_in_dim(leaf, first, width) if flag else leaf
+                for leaf, flag in zip(leaves, flags, strict=True)
+            )
+            write = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0
+            )
+            return jax.tree.map(write, results, mapped(*tree.unflatten(some)))
+
+        if count == 1:
+            results = mapped(*arguments)
+        else:
+            one = (leaf[0] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True))
+            likes = jax.eval_shape(function, *tree.unflatten(one))
+            results = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), likes)
+            results = jax.lax.fori_loop(0, count, block, results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return blocked
+
+
 def _calls(job: Job, spacing: int) -> tuple[np.ndarray, ...]:
-    """For each call: its segment, its first draw, the window that it ends, and whether to report.
+    """For each call: its segment, its first draw, its window, and whether to report.
 
     A report follows at least `spacing` iterations after the last, and at the end.
     """
-    schedule, calls, none = job.schedule, [], (0,) * len(Window._fields)
+    schedule, calls, none = job.schedule, [], Window(0, 0, 0, 0, 0, 1)
     for window in schedule.windows:
         for first in range(window.start, window.stop, spacing):
-            stop = min(first + spacing, window.stop)
-            ended = window if stop == window.stop else none
-            calls.append((schedule.warming(window, first, stop - first), 0, ended))
+            iterations = min(spacing, window.stop - first)
+            calls.append((schedule.warming(window, first, iterations), 0, window))
     most = min(job.layout.capacity, math.ceil(spacing / schedule.thin))
     for first in range(0, schedule.num_samples, most):
-        calls.append(
-            (schedule.drawing(first, min(most, schedule.num_samples - first)), first, none)
-        )
+        draws = min(most, schedule.num_samples - first)
+        calls.append((schedule.drawing(first, draws), first, none))
     calls = calls or [(schedule.drawing(0, 0), 0, none)]
     reports, reported = list[bool](), 0
     for segment, _, _ in calls:
@@ -89,49 +125,58 @@ def _stop(segment: Any) -> Any:
 
 def _scan(job: Job, mesh: Mesh | None, bar: bool) -> Result:
     """The same calls as the host makes, so that the transition is compiled once."""
-    settings, schedule, layout, num_chains, target = job[:5]
+    settings, schedule, layout, target = job[:4]
     spacing = max(schedule.num_iterations, 1)
     if bar:
         size = settings.space.num_generators + sum(
             a.size for a in jax.tree.leaves(target.logdensity)
         )
-        reports = spacing * num_chains * settings.num_temperatures * size // _WORK_PER_REPORT
+        reports = spacing * job.num_chains * settings.num_temperatures * size // _WORK_PER_REPORT
         spacing = math.ceil(spacing / min(max(1, reports), _MOST_REPORTS))
     calls, display = _calls(job, spacing), Bar(schedule.num_warmup, schedule.num_iterations)
     spread = mesh if mesh is not None and mesh.size > 1 else None
 
-    def call(carry: tuple[Shared, Group, Any], row: Any) -> tuple[tuple[Shared, Group, Any], None]:
-        (shared, groups, buffers), (segment, first_draw, ended, reports) = carry, row
-        groups, *output = programs.advance(
-            settings, layout.capacity, spread, target, shared, groups, segment
+    def call(carry: tuple[stages.Run, Any], row: Any) -> tuple[tuple[stages.Run, Any], None]:
+        (run, buffers), (segment, first_draw, numbers, reports) = carry, row
+        window = Window(*numbers[:3], *(numbers[3:] > 0))
+        takes = stages.takes(job, run, window)
+        # In a batch, a problem that skips a window goes through it as one that failed, at no cost.
+        idle = job.sampler.with_status(run.tuning, jnp.int32(stages.Status.FAILED))
+        tuning = select(takes, run.tuning, idle)
+        fixed = tuning, run.anchor, segment.at[1].multiply(any_in_batch(takes))
+        ensembles, *output = loop.advance(
+            job.sampler, layout.capacity, spread, target, fixed, run.ensembles
         )
-        buffers = jax.tree.map(
-            lambda buffer, new: jax.lax.dynamic_update_slice_in_dim(
-                buffer, jnp.swapaxes(new, 1, 2), first_draw, axis=2
-            ),
-            buffers,
-            tuple(output),
+        run = run._replace(ensembles=select(takes, ensembles, run.ensembles))
+        write = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, start_index=first_draw, axis=2
         )
+        buffers = jax.tree.map(write, buffers, tuple(output))
         if bar:
-            count = jnp.sum(groups.counts.divergences.ravel()[:num_chains], dtype=jnp.int32)
+            counts = by_chain(run.ensembles.counts, job.num_chains)
+            count = jnp.sum(counts[:, loop.COUNTS.index("divergences")], dtype=jnp.int32)
             jax.lax.cond(reports, lambda: display.show_traced(_stop(segment), count), lambda: None)
         if schedule.num_warmup:
-            end = functools.partial(programs.end_window, settings, window=ended)
-            shared, groups = jax.lax.cond(
-                Window(*ended).stop > 0, end, lambda *same: same, shared, groups
-            )
-        return (shared, groups, buffers), None
+            ends = takes & (_stop(segment) == window.stop)
+            run = TRACING.when(ends, lambda: stages.end_window(TRACING, job, run, window), run)
+        return (run, buffers), None
 
-    arguments = target, job.key, job.init, jnp.int32(schedule.num_warmup)
-    shared, groups, failure = programs.begin(settings, layout, *arguments)
-    shape = (layout.num_groups, layout.group_size, int(calls[1][-1]) + layout.capacity)
-    like = kept_template(settings, target), jnp.zeros(len(stat_names(settings)))
+    run = jax.tree.map(jnp.asarray, stages.begin(TRACING, job, as_seed(job.key)))
+    shape = (*layout[:2], int(calls[1][-1]) + layout.capacity)
+    like = loop.kept_template(settings.space, target), jnp.zeros(len(loop.stat_names(job.sampler)))
     buffers = jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape, leaf.dtype), like)
-    (shared, groups, buffers), _ = jax.lax.scan(call, (shared, groups, buffers), calls)
-    kept, stats = jax.tree.map(
-        lambda a: a.reshape(math.prod(shape[:2]), *a.shape[2:])[
-            :num_chains, : schedule.num_samples
-        ],
-        buffers,
+    (run, buffers), _ = jax.lax.scan(call, (run, buffers), calls)
+    buffers = jax.tree.map(
+        lambda a: a[:, : schedule.num_samples], by_chain(buffers, job.num_chains)
     )
-    return assemble(job, kept, stats, shared, groups, failure)
+    return _spoilt_unless_ok(stages.assemble(job, run, *buffers))
+
+
+def _spoilt_unless_ok(result: Result) -> Result:
+    def spoil(leaf: Array) -> Array:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(result.ok, leaf, jnp.nan) if inexact else leaf
+
+    draws, lp = jax.tree.map(spoil, (result.draws, result.stats["lp"]))
+    stats = result.stats | {"lp": lp, "diverging": result.stats["diverging"] | ~result.ok}
+    return dataclasses.replace(result, draws=draws, stats=stats)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.adaptation.length import JITTER
-from homjax.adaptation.start import ChainState
-from homjax.adaptation.state import metric_in_use
+from homjax.adaptation.state import ChainState, metric_in_use
 from homjax.arguments import count
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.integrators import Integrator

@@ -74,6 +74,20 @@ class Space(Geometry):
         """A frame for use with a mass matrix: fixed at Q, or else moving with the point."""
         return ()
 
+    @property
+    def has_sides(self) -> bool:
+        """Whether a point can move on the world's side as well as on the body's."""
+        return False
+
+    @property
+    def sided(self) -> bool:
+        """Whether it has many poses, so that it matters on which side they move."""
+        return False
+
+    def on_side(self, frame: Frame, world: Array) -> Frame:
+        """The frame in which poses move on the world's side if `world`, and else on the body's."""
+        return frame
+
     def fit_frame(self, Q: Position, gradient: Position) -> Frame:
         """The frame that suits a cloud of points and gradients, with two leading axes.
 
@@ -147,6 +161,7 @@ _PREMISES = {
         "template",
         "violations",
     ),
+    ("has_sides", "on_side"): ("chord", "drift", "force", "frame", "log_volume"),
     ("origin",): ("random", "template", "violations"),
     ("exp_at", "log_at"): ("ambiguity", "dim", "drift", "point", "template", "violations"),
 }

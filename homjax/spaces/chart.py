@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules load when first used.
 from jax import Array
 
 from homjax.linalg.products import adjoint, as_real, matmul, squared_norm
@@ -74,6 +75,23 @@ def log_constant(space: Space) -> float | None:
     if None in constants:
         return None
     return sum(c * copies for c, (_, copies) in zip(constants, factors(space), strict=True))
+
+
+def pattern_in_chart(space: Space, pattern: Any) -> Any:
+    """Where a Hessian may have entries in normal coordinates, from where it has on the generators."""
+
+    def links(space: Space) -> Any:
+        if isinstance(space, Product):
+            return scipy.sparse.block_diag([links(factor) for factor in space.factors])
+        if isinstance(space, Power):
+            copies = scipy.sparse.eye_array(math.prod(space.shape))
+            return scipy.sparse.kron(copies, links(space.space), "coo")
+        if _is_translated(space) or type(space) is Torus:
+            return scipy.sparse.eye_array(space.dim)
+        return scipy.sparse.coo_array(np.ones((space.dim, space.num_generators)))
+
+    B = scipy.sparse.csr_array(links(space))
+    return (B @ pattern @ B.T) != 0
 
 
 def factors(space: Space) -> list[tuple[Space, int]]:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -24,6 +25,7 @@ from homjax.spaces.parts.logarithms import (
     log_unitary,
     rotation_vector,
 )
+from homjax.spaces.parts.sides import Side, converted
 from homjax.spaces.parts.triangles import from_triangle, to_triangle
 
 _CROSS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])  # _CROSS[i] @ v = eᵢ × v
@@ -131,6 +133,7 @@ class SO(_Group):
         return super().violations(x) | {"it is a reflection, of negative determinant": reflection}
 
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        W = converted(frame, partial(self.turned, Q.T), W)
         if self.n != 3 or self.expm is not None:
             return super().drift(frame, Q, P, W)
         # Rodrigues' formula entry by entry, so that XLA forms each only once.
@@ -146,9 +149,24 @@ class SO(_Group):
 
     def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
         if self.n != 3:
-            return super().force(frame, Q, gradient)
-        first, second, third = map(jnp.cross, gradient, Q)
-        return first + second + third
+            force = super().force(frame, Q, gradient)
+        else:
+            first, second, third = map(jnp.cross, gradient, Q)
+            force = first + second + third
+        return converted(frame, partial(self.turned, Q), force)
+
+    @property
+    def has_sides(self) -> bool:
+        return self.n > 2
+
+    def on_side(self, frame: Frame, world: Array) -> Frame:
+        return Side(world) if self.n > 2 else frame
+
+    def turned(self, R: Array, W: Array) -> Array:
+        """The coordinates of R (Σ WᵢTᵢ) Rᵀ."""
+        if self.n == 3:
+            return R[:, 0] * W[0] + R[:, 1] * W[1] + R[:, 2] * W[2]
+        return W if self.n == 2 else self._pairings(matmul(matmul(R, self._matrix(W)), R.T)) / 2
 
     def _matrix(self, W: Array) -> Array:
         if self.n == 3:

@@ -154,6 +154,17 @@ class Power(Space):
     def frame(self, Q: Position, fixed: bool) -> Frame:
         return self._batched(lambda copy: self.space.frame(copy, fixed))(Q)
 
+    @property
+    def sided(self) -> bool:
+        return self._copies > 1 and self.space.has_sides
+
+    @property
+    def has_sides(self) -> bool:
+        return self.space.has_sides
+
+    def on_side(self, frame: Frame, world: Array) -> Frame:
+        return self._batched(self.space.on_side)(frame, jnp.broadcast_to(world, self.shape))
+
     def fit_frame(self, Q: Position, gradient: Position) -> Frame:
         return self._batched(self.space.fit_frame, axis=2)(Q, gradient)
 

@@ -183,6 +183,18 @@ class Product(Space):
     def frame(self, Q: Position, fixed: bool) -> Frame:
         return self.tree.unflatten(self._each("frame", self._parts(Q), [fixed] * len(self.factors)))
 
+    @property
+    def sided(self) -> bool:
+        return self._gather(any, "sided")
+
+    @property
+    def has_sides(self) -> bool:
+        return self._gather(any, "has_sides")
+
+    def on_side(self, frame: Frame, world: Array) -> Frame:
+        worlds = [world] * len(self.factors)
+        return self.tree.unflatten(self._each("on_side", self._parts(frame), worlds))
+
     def fit_frame(self, Q: Position, gradient: Position) -> Frame:
         return self._map("fit_frame", Q, gradient)
 

@@ -1,6 +1,7 @@
 """Rigid motions, where a drift is a screw motion."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from homjax.linalg.series import cubic_ratio, ratios
 from homjax.spaces.base import AnyMass, Frame, real
 from homjax.spaces.flat import Euclidean
 from homjax.spaces.groups import SO
+from homjax.spaces.parts.sides import Side, converted
 from homjax.spaces.parts.triangles import from_triangle
 
 
@@ -113,6 +115,7 @@ class SE(AnyMass):
         return _join(self._rotations.restore(R), t)
 
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
+        W = converted(frame, partial(self._to_body, Q), W)
         (R, t), w, v = _split(Q), W[: -self.n], W[-self.n :]
         if self.n > 3:
             # The exponential is linear in v, whose units must not decide how often it squares.
@@ -126,11 +129,25 @@ class SE(AnyMass):
             shift = sinc * v + versinc * w * jnp.stack([-v[1], v[0]])
         else:
             shift = sinc * v + versinc * jnp.cross(w, v) + cubic_ratio(s) * _apply(w[None], v) * w
-        return _join(self._rotations.drift(frame, R, P, w)[0], t + _apply(R, shift)), P
+        return _join(self._rotations.drift(None, R, P, w)[0], t + _apply(R, shift)), P
 
     def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
         (R, _), (G, g) = _split(Q), _split(gradient)
-        return jnp.concatenate([self._rotations.force(frame, R, G), _apply(R.T, g)])
+        force = jnp.concatenate([self._rotations.force(None, R, G), _apply(R.T, g)])
+        return converted(frame, lambda f: jax.vjp(partial(self._to_body, Q), f)[1](f)[0], force)
+
+    @property
+    def has_sides(self) -> bool:
+        return True
+
+    def on_side(self, frame: Frame, world: Array) -> Frame:
+        return Side(world)
+
+    def _to_body(self, Q: Array, W: Array) -> Array:
+        """The body's twist for one in the world."""
+        (R, t), w, v = _split(Q), W[: -self.n], W[-self.n :]
+        shift = _apply(R.T, v + _apply(self._rotations._matrix(w), t))
+        return jnp.concatenate([self._rotations.turned(R.T, w), shift])
 
     @property
     def origin(self) -> Array:
@@ -143,7 +160,13 @@ class SE(AnyMass):
         (R, t), (R0, t0) = _split(Q), _split(origin)
         # With the mean of the two rotations, turns about one point of the body stay in one plane.
         shift = _apply((R + R0).T / 2, t - t0)
-        return jnp.concatenate([self._rotations.chord(frame, R, R0), shift])
+        chord = jnp.concatenate([self._rotations.chord(None, R, R0), shift])
+
+        def in_world(chord: Array) -> Array:
+            w = self._rotations.turned(R, chord[: -self.n])
+            return jnp.concatenate([w, t - t0 - _apply(self._rotations._matrix(w), (t + t0) / 2)])
+
+        return converted(frame, in_world, chord)
 
     @property
     def least_mass(self) -> np.ndarray:

@@ -12,7 +12,6 @@ from typing import Any, BinaryIO, NamedTuple
 import jax
 import numpy as np
 
-from homjax.spaces.base import Position
 from homjax.storage import archive
 from homjax.storage.directory import Directory, blank
 from homjax.storage.fingerprint import Identity, difference, fingerprint, probes_for
@@ -25,12 +24,12 @@ _DRAWS_PER_STATE = 4  # An old state is kept for each this many times its size i
 
 
 class Snapshot(NamedTuple):
-    """The sampler's own state between two iterations. Storage does not interpret it."""
+    """A run between two iterations. Storage does not interpret the sampler's own `arrays`."""
 
     iteration: int
+    fields: dict[str, Any]  # the `FIELDS` of the result so far; read back, it has no draws
     arrays: dict[str, np.ndarray]
-    layout: dict[str, Any]  # plain numbers and strings that say how the arrays are arranged
-    version: int = archive.VERSION  # of the file that it came from
+    layout: dict[str, Any]  # plain numbers that say how the arrays are arranged
 
 
 class Gap(NamedTuple):
@@ -41,14 +40,13 @@ class Gap(NamedTuple):
 
 
 class Checkpoint:
-    """The directory of one run: `open`, `resume`, `save` whenever it is `due`, and `close`.
+    """The directory of one run: `claim`, `open`, `resume`, `save` whenever it is `due`, and `close`.
 
     Of several processes that share a run, only one `writes`.
     """
 
-    def __init__(self, path: Path, identity: Identity, writes: bool = True) -> None:
-        self._directory, self._identity, self._writes = Directory(path), identity, writes
-        self._num_warmup, self._thin = identity.settings["num_warmup"], identity.settings["thin"]
+    def __init__(self, path: Path, writes: bool = True) -> None:
+        self._directory, self._writes = Directory(path), writes
         self._lock: BinaryIO | None = None
         self._run: str | None = None
         self._probes: list[np.ndarray] | None = None
@@ -56,23 +54,28 @@ class Checkpoint:
         self._stored = np.zeros(0, bool)
         self._began = self._next_save = time.monotonic()
 
-    def open(self) -> dict[str, Any] | None:
-        """Check that the directory is new or is this run's. Returns its latest layout, if any."""
+    def claim(self) -> archive.Archive | None:
+        """Take the directory. Returns its latest state, if it has one."""
         directory = self._directory
         if self._writes:
             self._lock = directory.claim()
         state = directory.latest_state(math.inf)
+        if state is None and directory.numbers("draws"):
+            raise directory.no_state()
+        return state
+
+    def open(self, identity: Identity, state: archive.Archive | None, as_stored: Identity) -> None:
+        """Check that the state that `claim` found, if any, is of the run that is `as_stored`."""
+        directory, self._identity = self._directory, identity
+        self._num_warmup, self._thin = identity.settings["num_warmup"], identity.settings["thin"]
         if state is None:
-            if directory.numbers("draws"):
-                raise directory.no_state()
-            return None
-        if cause := difference(self._identity, state):
+            return
+        if cause := difference(as_stored, state):
             raise ValueError(
                 f"checkpoint {directory.path} is of another run: {cause}. Repeat that run's call, "
                 "or pass a new directory. homjax.load reads the draws that are there."
             )
         self._run, self._probes = state.get("run"), state.get("fingerprint")["probes"]
-        return state.get("layout")
 
     def close(self) -> None:
         if self._lock is not None:
@@ -93,7 +96,7 @@ class Checkpoint:
         gaps, reached = [], 0
         for first, stop in [*_runs(~self._stored), (wanted, wanted)]:
             state = self._directory.latest_state(self._num_warmup + first * self._thin)
-            if state is not None and state.get("number") > reached:
+            if state is not None and (state.get("number") > reached or not gaps):
                 gaps.append(Gap(_snapshot(state), stop))
             else:
                 gaps.append(Gap(None, stop))
@@ -117,26 +120,15 @@ class Checkpoint:
                 buffer[:, first:stop] = columns[name][:, : stop - first] if known else blank(buffer)
             self._stored[first:stop] = True
 
-    def foreign_state(self) -> ValueError:
-        """The error to raise for a snapshot that the sampler cannot use."""
-        return ValueError(
-            f"checkpoint {self._directory.path} was written by a release of homjax whose "
-            "sampler keeps another state. Finish it with that release, or take "
-            "result = homjax.load(checkpoint) and carry on with init=result.state."
-        )
-
     def due(self) -> bool:
         return self._writes and time.monotonic() >= self._next_save
 
-    def save(self, snapshot: Snapshot, fields: dict[str, Any], Q: Position) -> None:
+    def save(self, snapshot: Snapshot) -> None:
         """Store the draws that are new, and then the state after them.
 
-        Args:
-            snapshot: The sampler's state.
-            fields: The `FIELDS` of the result so far, which may have no draws.
-            Q: Positions where the density is finite, along one leading axis. The first save stores
-                a few, at which later calls compare their density.
+        The first save stores a few of the positions, at which later calls compare their density.
         """
+        fields, Q = snapshot.fields, snapshot.fields["state"].Q
         if not self._fingerprint:  # Every process takes part, since the data may span them.
             self._run = self._run or secrets.token_hex(16)
             self._probes = self._probes or probes_for(self._identity.space, Q)
@@ -186,18 +178,10 @@ class Checkpoint:
                 self._directory.file("state", number).unlink()
 
 
-def named_arrays(tree: Any) -> dict[str, Any]:
-    """The leaves of a pytree under their paths, such as `.tuner.log_step`."""
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
 def _snapshot(state: archive.Archive) -> Snapshot:
-    if state.version == 1:
-        counts = {f"warmup.{name}": array for name, array in state.get("warmup").items()}
-        arrays = state.get("lanes") | counts
-    else:
-        arrays = state.get("sampler")
-    return Snapshot(state.get("number"), arrays, state.get("layout"), state.version)
+    fields = {name: state.get(name) for name in ("state", "health", "num_gradients")}
+    arrays = state.get("sampler") if state.version > 1 else {}
+    return Snapshot(state.get("number"), fields, arrays, state.get("layout"))
 
 
 def _of_one_draw(array: np.ndarray) -> tuple:

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from homjax.adaptation.search.starts import may_matter
 
 import homjax as hj
-from homjax.adaptation.search.starts import may_matter
 from homjax.diagnostics.convergence import ess_bulk
 from homjax.sampling.job import prepare
 from tests import truths

@@ -10,9 +10,9 @@ import pytest
 
 import homjax as hj
 from benchmarks.gradients import derivative, rotation_fisher, second_derivative, wishart
+from homjax.backend import select
 from homjax.estimators.expectation import expectation
 from homjax.estimators.reweighting import standard_error
-from homjax.kernels.transition import select
 from homjax.runtime.tracing import trace
 from tests.cases import exhaustive, sample_of
 from tests.diagnostics.runs import chains

@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.sparse import csr_array
 
 import homjax as hj
+from homjax.backend import select
 from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.mass import Cholesky, Diagonal, Either, Metric
 from homjax.kernels.metropolis import metropolis_transition
-from homjax.kernels.transition import select
 from homjax.linalg import sparse
 from homjax.spaces.product import as_space
 from tests import targets as t

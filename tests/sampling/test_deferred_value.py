@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from homjax.adaptation.start import plain_hamiltonian
 
 import homjax as hj
-from homjax.adaptation.start import plain_hamiltonian
 from homjax.dynamics.integrators import Integrator
 from homjax.runtime.tracing import trace_logdensity
 from homjax.sampling.layout import has_dear_value

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from homjax.adaptation.start import plain_hamiltonian
+from homjax.sampling.programs import _is_ambiguous
 from scipy import integrate
 
 import homjax as hj
-from homjax.adaptation.start import plain_hamiltonian
-from homjax.sampling.programs import _is_ambiguous
 from homjax.spaces.product import as_space
 from tests import truths
 from tests.cases import sample_of

@@ -13,10 +13,10 @@ from numpyro.util import is_prng_key
 
 from homjax.adaptation.state import Target as ChainTarget
 from homjax.arguments import between, is_traced
+from homjax.backend import select
 from homjax.dynamics.integrators import Integrator
 from homjax.interop.numpyro.chains import State, Warm, draw, first_state, so_far
 from homjax.interop.numpyro.target import Target, Values
-from homjax.kernels.transition import select
 from homjax.runtime.context import (
     Axes,
     callers_context,

@@ -1,0 +1,95 @@
+"""The choices that shape a sampler: those of its user, and warm-up's own with their reasons."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from homjax.dynamics.hamiltonian import LogDensity
+from homjax.dynamics.integrators import Integrator, omelyan
+from homjax.spaces.base import Point, Space
+
+# Under a good mass, one or two of its steps span a quarter period with almost no energy error. That
+# beats leapfrog by the gradient in few dimensions as well as in many.
+DEFAULT_INTEGRATOR = omelyan
+
+
+def default_acceptance(integrator: Integrator) -> float:
+    """Schemes with several stages stay accurate until they near instability, so they aim higher."""
+    return 0.85 if integrator.stages == 1 else 0.92
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Warm-up's own choices. Times are in the units of the mass, where frequencies are near 1."""
+
+    # A divergence weighs as much as this many rejections, once the mass is final. The mean
+    # acceptance alone would leave a step that is unstable in a small part of the posterior.
+    divergence_penalty: float = 20.0
+    # Whether an unstable trajectory is tried again with smaller steps: delayed rejection. Without
+    # it, chains keep out of the neck of a funnel.
+    retries: bool = True
+    # Whether to try the joint move where the log density mixes slowly, as under an unknown scale.
+    joint_move: bool = True
+    # Cost counts with this exponent, so that of two lengths that are about as efficient the longer,
+    # whose draws are nearer to independent, wins.
+    thrift: float = 0.8
+    # A transition costs about this many gradients besides those of its trajectory.
+    overhead: float = 3.0
+    # If a refit widens the mass by this factor, the length starts afresh. One that made up for the
+    # old mass would now overshoot, and could settle a whole period too long.
+    stale_widening: float = 2.0
+    # The Hessian is the mass if the forces round the mode agree with it this well, and better than
+    # with a diagonal mass by the margin, which pays for its cost.
+    least_agreement: float = 0.5
+    hessian_margin: float = 0.1
+    # A chain is restarted at the highest if it has stalled lower by this much in each dimension.
+    # Its region would have to be e¹⁰ times as wide in all of them to hold any mass.
+    negligible: float = 10.0
+    # Warm-up ends early once every feature has this expected squared jump, over its variance, and
+    # the chains have made this many transitions between them. Independent draws jump by 2.
+    settled_jump: float = 0.7
+    enough_transitions: int = 600
+    # Where the jumps stay small at every length, as in a funnel, only new momenta help. A draw is
+    # then several transitions, but no more than these, and of no more steps than these.
+    most_repeats: int = 16
+    most_repeated_steps: int = 384
+    # Warm-up gives up if the step size stays below this, and trajectories then have so many steps.
+    collapsed_step: float = 1e-3
+    steps_when_collapsed: int = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """All that the compiled programs depend on, but for the functions and the shapes."""
+
+    space: Space
+    kernel: str
+    integrator: Integrator
+    max_steps: int
+    mass: str  # the user's choice, or "given" if the user's numbers stay as they are
+    structure: str  # the form of the learnt mass that it comes to
+    num_temperatures: int  # 1 without tempering
+    defers_value: bool = False  # as for a `Hamiltonian`
+    options: Options = dataclasses.field(default_factory=Options)
+
+    @property
+    def tempered(self) -> bool:
+        return self.num_temperatures > 1
+
+    @property
+    def tries_hessian(self) -> bool:
+        return self.mass in ("auto", "dense") and not self.tempered
+
+
+class Target(NamedTuple):
+    """What may change without compiling again."""
+
+    logdensity: LogDensity
+    keep: Callable[[Point], Any] | None
+    acceptance: Any  # the rate to tune for
+    mass: Array | None  # the user's
+    reference: LogDensity | None  # the user's law for the hot end of the ladder
+    draw: Callable[[Array], Point] | None = None  # from that law, given two random words
+    field: Any = None  # of the joint move, under a transformation, which must know it at once

@@ -1,1 +1,0 @@
-"""Finding the posterior before tuning to it: probe, climb, and weigh the modes."""

@@ -1,0 +1,116 @@
+"""One text for the search and the warm-up's refits, which runs traced or in NumPy.
+
+Such code takes a `Backend`. It does its arithmetic with `backend.xp`, and reaches the density and
+the geometry through `backend.program`. This one traces it all, for calls under `jit` and `vmap`.
+`runtime.compiler.Host` runs it at once, so that a direct call compiles only those programs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Backend:
+    """The backend that traces."""
+
+    xp: Any = jnp
+
+    def program(self, function: Callable, static: tuple, *constants: Any) -> Callable:
+        """`function(*static, *constants, ...)`, which is written in JAX. `static` is hashable."""
+        return functools.partial(function, *static, *constants)
+
+    def loop(self, going: Callable, step: Callable, state: Any) -> Any:
+        """Apply `step` to the state while `going(state)`."""
+        return jax.lax.while_loop(going, step, state)
+
+    def when(self, condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:
+        """`function()` if the condition holds. A batch skips it if it holds for no problem."""
+        return jax.lax.cond(
+            any_in_batch(condition),
+            lambda: select(condition, function(), otherwise),
+            lambda: otherwise,
+        )
+
+    def each(self, function: Callable, *trees: Any) -> Any:
+        """`function` of each row of some pytrees in turn, with the results stacked."""
+        if len(jax.tree.leaves(trees)[0]) > 1:
+            return jax.lax.map(lambda rows: function(*rows), trees)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*row(trees, 0)))
+
+    def averaging(self, average: Callable[[Array], Array], example: Any) -> Callable:
+        """`average` over the last axis, which it replaces by the means of some sets of entries.
+
+        `example` is its value on a generic vector, from which the host can tell those sets.
+        """
+        return jnp.vectorize(average, signature="(n)->(n)")
+
+    def decompose(self, name: str, matrix: Any) -> Any:
+        """The function of `xp.linalg` with this name. It gives NaN where it fails."""
+        return getattr(jnp.linalg, name)(matrix)
+
+
+TRACING = Backend()
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is JAX's, and otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`where` for pytrees. The condition's axes are their leading ones."""
+
+    def pick(a: Any, b: Any) -> Any:
+        traced = isinstance(condition, Array) or isinstance(a, Array) or isinstance(b, Array)
+        spread = condition
+        if axes := getattr(condition, "ndim", 0):
+            spread = condition[(..., *[None] * (max(np.ndim(a), np.ndim(b)) - axes))]
+        return (jnp if traced else np).where(spread, a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def row(table: Any, index: Any) -> Any:
+    """One row, or some, of each array of a pytree."""
+    if isinstance(index, Array):
+        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return jax.tree.map(lambda column: jnp.asarray(column).at[index].get(**options), table)
+    return jax.tree.map(lambda column: column[index], table)
+
+
+def repeated(tree: Any, *counts: int) -> Any:
+    """Copies of a pytree, along new leading axes."""
+    xp = namespace(tree)
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (*counts, *np.shape(leaf))), tree)
+
+
+def product(A: Any, B: Any) -> Any:
+    """A @ B, never in the reduced precision that GPUs and TPUs prefer."""
+    if namespace(A, B) is np:
+        return A @ B
+    return jnp.matmul(A, B, precision=jax.lax.Precision.HIGHEST)
+
+
+@jax.custom_batching.custom_vmap
+def least_in_batch(number: Array) -> Array:
+    """The least over every enclosing `vmap`.
+
+    A loop or a branch that depends on it stays one, where `vmap` would run both branches, and
+    would copy all that a loop carries at each turn.
+    """
+    return jnp.min(number)
+
+
+@least_in_batch.def_vmap
+def _least_over_axis(size: int, batched: Any, number: Array) -> tuple[Array, bool]:
+    return least_in_batch(number), False
+
+
+def any_in_batch(condition: Any) -> Array:
+    """Whether it holds anywhere in the enclosing `vmap`s."""
+    return ~least_in_batch(~jnp.asarray(condition))

@@ -1,0 +1,178 @@
+"""Climbing the density with L-BFGS, for which a drift is the step.
+
+Beside each step, a climber is perturbed by one `scale` in every coordinate, as in Spall's
+simultaneous perturbation, and each scale grows or shrinks until that changes its force by one unit.
+They precondition L-BFGS, so the model's units do not matter. They also give the mass near each point
+of the path. The top of a funnel has less than its slopes, so a climber that loses mass goes back to
+where it had most, as in Pathfinder (Zhang, Carpenter, Gelman and Vehtari).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from homjax.backend import row, select
+from homjax.dynamics.positions import conjugate_rows
+from homjax.kernels.noise import counted_bits, fixed_normal
+from homjax.search.landscape import Landscape, Site
+
+_MEMORY = 6
+_NARROWEST, _WIDEST = 1e-17, 1e12  # scales, whose squares float32 still holds
+_FLAT = 0.05  # the gain in log density that is not worth another step
+_FALLS = 6  # steps of losing mass, after which a climber turns back
+_PATTERNS = 16  # of signs, which are used in turn
+# A height that rounding made is a few times the rounding that is measured there.
+_DISTRUST = 10.0
+
+
+class Climber(NamedTuple):
+    site: Site
+    scale: Any  # about the standard deviation of each generator, given the others
+    log_mass: Any  # of a Gaussian with those scales, up to a constant
+    converged: Any
+
+
+class Peak(NamedTuple):
+    """The end of a climb, and what is round it."""
+
+    climber: Climber
+    features: Any
+    spreads: Any  # the standard deviations of the features
+    doubt: Any  # the part of its height that may be rounding, which `log_mass` leaves out
+
+
+class _State(NamedTuple):
+    site: Site
+    scale: Any
+    growth: Any  # a running mean of the change in each log scale
+    pairs: tuple  # the latest steps and changes of force, each over the root of their product
+    rate: Any  # the factor on the step of L-BFGS
+    radius: Any  # the longest step, in scales
+    best: Climber
+    falls: Any
+    done: Any
+
+
+def climb(land: Landscape, seed: Any, starts: Site, most_steps: int) -> tuple[Peak, Any]:
+    """Climb from each of some sites. Also returns the gradients that it took."""
+    xp, count = land.xp, len(starts.value)
+    words = counted_bits(seed, 0, _PATTERNS * land.size // 2).reshape(_PATTERNS, land.size)
+    shifts = np.arange(count, dtype=np.uint32)[:, None] % 32
+
+    def step(carry: tuple) -> tuple:
+        i, state = carry
+        signs = xp.where((row(words, i % _PATTERNS) >> shifts) & 1, 1.0, -1.0)
+        return i + 1, _step(land, state, signs)
+
+    def going(carry: tuple) -> Any:
+        i, state = carry
+        # A few stragglers may be left behind, unless one of them leads.
+        lead = xp.max(xp.where(state.done, state.best.log_mass, -xp.inf)) + 1
+        leading = xp.any(~state.done & (state.best.log_mass > lead))
+        return (i < most_steps) & (leading | (xp.sum(~state.done) > count // 8))
+
+    sound, zeros, ones = land.is_finite(starts), xp.zeros((count, land.size)), xp.ones(count)
+    scale = _bounded(land, 1 / xp.fmax(land.tie(xp.abs(starts.force)), 1))
+    # The first guess is lower than any that is measured.
+    log_mass = xp.where(sound, starts.value - 100.0 * land.size, -xp.inf)
+    guess, pairs = Climber(starts, scale, log_mass, sound & False), ((zeros, zeros),) * _MEMORY
+    first = _State(starts, scale, zeros + 1, pairs, ones, ones, guess, 0 * ones, ~sound)
+    steps, state = land.backend.loop(going, step, (np.int32(0), first))
+    converged = state.done & (state.falls < _FALLS / 2) & sound
+    ends = select(converged, Climber(*state[:2], state.best.log_mass, converged), state.best)
+    peaks, looks = _examine(land, ends)
+    return peaks, (2 * steps + looks) * count
+
+
+def spreads_of(land: Landscape, features: Any, cloud: Any) -> Any:
+    """How far a cloud of features, on the last axis but one, lies from some."""
+    xp = land.xp
+    spreads = xp.sqrt(xp.mean((cloud - features[..., None, :]) ** 2, axis=-2))
+    return xp.fmax(spreads, 10 * land.eps * xp.abs(features) + float(np.finfo(land.dtype).tiny))
+
+
+def _bounded(land: Landscape, scale: Any) -> Any:
+    return land.xp.clip(scale, _NARROWEST, np.maximum(land.least_mass, _WIDEST**-2) ** -0.5)
+
+
+def _step(land: Landscape, state: _State, signs: Any) -> _State:
+    """Try one step and one perturbation of each climber."""
+    xp, old, scale = land.xp, state.site, state.scale
+    direction = _direction(xp, state.pairs, scale, old.force)
+    gain = xp.sum(direction * old.force, axis=1)
+    flat = (gain < _FLAT + land.rounding(old.value)) | (state.radius < 1e-3)
+    # On a steep slope, a move of one scale would be lost in the rounding of the force.
+    stretch = xp.maximum(1e3 * land.eps * xp.abs(old.force) * scale, 1)
+    W, radius = state.rate[:, None] * direction, state.radius[:, None] * scale * stretch
+    W = land.within_reach(W / xp.maximum(xp.max(xp.abs(W) / radius, axis=1, keepdims=True), 1))
+
+    both = land.visit(old.Q, xp.stack([W, scale * stretch * signs])).site
+    new, perturbed = row(both, 0), row(both, 1)
+    felt = land.is_finite(perturbed)
+    stiffness = land.tie(xp.abs(old.force - perturbed.force) * (scale / stretch))
+    new_scale = _bounded(land, scale * select(felt, xp.clip(stiffness**-0.4, 0.05, 4), 0.6))
+    growth = (state.growth + xp.log(new_scale / scale)) / 2
+
+    log_mass = old.value + xp.sum(xp.log(scale) - xp.minimum(stiffness, 100) / 2, axis=1)
+    here = Climber(old, scale, log_mass, state.best.converged)
+    best = select(felt & (log_mass > state.best.log_mass), here, state.best)
+    rose = land.rises(old, new, W)
+    lost = log_mass < best.log_mass - 4 - 2 * math.sqrt(land.space.dim)
+    falls = xp.where(lost, state.falls + (rose & felt), 0)
+
+    change = old.force - new.force
+    slope, curvature = xp.sum(W * old.force, axis=1), xp.sum(W * change, axis=1)
+    # A step over a cliff says nothing of the curvature here.
+    informative = (curvature > 0) & xp.isfinite(curvature) & (rose | (curvature < 30 * slope))
+    root = xp.sqrt(curvature)[:, None]
+    pairs = (*state.pairs[1:], select(informative, (W / root, change / root), (0.0, 0.0)))
+    # A step that barely lessened the slope was too short.
+    rate = xp.where(curvature < 0.7 * slope, 2 * state.rate, xp.minimum(2 * state.rate, 1))
+    rate = xp.where(rose, rate, xp.minimum(state.rate, 1) / 3)
+    taken = xp.max(xp.abs(W) / (new_scale * stretch), axis=1)
+    reach = xp.maximum(xp.where(rose, xp.maximum(3 * taken, state.radius), taken / 3), 1e-4)
+
+    done = (flat & (xp.max(growth, axis=1) < 0.8)) | (falls >= _FALLS)
+    moved = _State(select(rose, new, old), new_scale, growth, (), rate, reach, best, falls, done)
+    return select(state.done, state._replace(pairs=()), moved)._replace(pairs=pairs)
+
+
+def _direction(xp: Any, pairs: tuple, scale: Any, force: Any) -> Any:
+    """The two-loop recursion, on the squared scales as a first inverse Hessian."""
+    q, weights = force, []
+    for s, y in reversed(pairs):
+        weights.append(xp.sum(s * q, axis=1, keepdims=True))
+        q = q - weights[-1] * y
+    q = scale * (scale * q)
+    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
+        q = q + s * (weight - xp.sum(y * q, axis=1, keepdims=True))
+    return select(xp.sum(q * force, axis=1) > 0, q, scale * (scale * force))
+
+
+def _examine(land: Landscape, ends: Climber) -> tuple[Peak, int]:
+    """Look round each end, at a few units of rounding and at a few scales.
+
+    Where a density is smooth, or has a kink, a change of its value lies between those that the
+    gradients at the two ends predict. Whatever lies outside is rounding.
+    """
+    xp, Q = land.xp, ends.site.Q[:, None]
+    jitters = np.sign(fixed_normal(7, Q.shape[-1])) * np.array([0, 1, 2, 0, 0, 0, 0])[:, None]
+    draws = fixed_normal(7, land.size) * (np.arange(7) > 2)[:, None]
+    seen = land.visit(Q * (1 + 4 * land.eps * jitters), draws * ends.scale[:, None])
+    step, gain = (
+        conjugate_rows(land.space, seen.site.Q - Q),
+        seen.site.value - ends.site.value[:, None],
+    )
+    near, far = (xp.sum(step * g, axis=-1) for g in (seen.gradient[:, :1], seen.gradient))
+    # The long steps follow the space's curves, along which the forces are the slopes.
+    W, long = draws * ends.scale[:, None], np.arange(7) > 2
+    near = xp.where(long, xp.sum(W * ends.site.force[:, None], axis=-1), near)
+    far = xp.where(long, xp.sum(W * seen.site.force, axis=-1), far)
+    mismatch = xp.abs(gain - (near + far) / 2) - xp.abs(near - far) / 2 - long
+    noise = xp.max(xp.where(xp.isfinite(mismatch), mismatch, 0), axis=1)
+    noise = xp.fmax(noise - land.rounding(ends.site.value), 0)
+    doubt = xp.where(noise > 0.1, _DISTRUST * noise, 0)
+    ends = ends._replace(log_mass=ends.log_mass - doubt, converged=ends.converged & (noise < 1))
+    features = seen.features[:, 0]
+    return Peak(ends, features, spreads_of(land, features, seen.features[:, 3:]), doubt), 7
