@@ -9,6 +9,7 @@ import jax
 from homjax.arguments import is_traced
 from homjax.kernels import algorithms
 from homjax.kernels.algorithms import Kernel, sampleable
+from homjax.runtime import lapack
 from homjax.runtime.context import (
     callers_context,
     enter_shard,
@@ -35,18 +36,25 @@ def _in_any_context(algorithm: Callable[..., Kernel]) -> Callable[..., Kernel]:
             @functools.wraps(getattr(plain, name))
             def call(*inputs: Any, **named: Any) -> Any:
                 if not jax.sharding.get_abstract_mesh().manual_axes:
-                    return getattr(plain, name)(*inputs, **named)
+                    return _without_hangs(getattr(plain, name), inputs, named)
                 arrays = args, options, inputs, named
                 axes = varying_axes(arrays, trace_logdensity(density, sampleable(space)))
                 own_args, own_options, inputs, named = enter_shard(axes, arrays)
                 kernel = algorithm(in_shard(axes, density), space, *own_args, **own_options)
-                return leave_shard(axes, getattr(kernel, name)(*inputs, **named))
+                return leave_shard(axes, _without_hangs(getattr(kernel, name), inputs, named))
 
             return call
 
         return Kernel(*map(method, Kernel._fields))
 
     return build
+
+
+def _without_hangs(method: Callable, inputs: tuple, named: dict) -> Any:
+    """Only a traced call can be batched. Another is left alone, so that its values are checked."""
+    if not is_traced(inputs, named):
+        return method(*inputs, **named)
+    return lapack.without_hangs(lambda inputs, named: method(*inputs, **named))(inputs, named)
 
 
 def _readable(leaf: Any) -> Any:

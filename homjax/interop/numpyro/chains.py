@@ -1,7 +1,7 @@
-"""The state that NumPyro carries from one transition to the next, and the chain that moves it.
+"""The state that NumPyro carries from one transition to the next, and the loop that moves it.
 
-Vectorised chains are one group. Chains that NumPyro runs *apart*, one by one or on devices of their
-own, are a group each, and every array of their state has a leading axis for NumPyro to deal out.
+Vectorised chains are one ensemble. Chains that NumPyro runs *apart*, one by one or on devices of
+their own, are an ensemble each, and every array of their state has a leading axis to be dealt out.
 """
 
 import dataclasses
@@ -13,15 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.adaptation.options import Settings, Target
 from homjax.adaptation.schedule import Schedule
-from homjax.adaptation.start import ChainState, start
-from homjax.adaptation.state import Group, Settings, Shared, Target
+from homjax.adaptation.state import ChainState
+from homjax.arguments import is_traced
+from homjax.backend import TRACING, Backend, namespace, repeated, row
 from homjax.kernels.noise import as_seed
+from homjax.runtime.compiler import working
 from homjax.runtime.guard import guarded_jit
-from homjax.sampling import programs
-from homjax.sampling.assembly import assemble
-from homjax.sampling.chain import stat_names
+from homjax.sampling import loop, stages
+from homjax.sampling.chain import Status
+from homjax.sampling.engine import host_for
 from homjax.sampling.job import Job
+from homjax.sampling.layout import Layout
 from homjax.sampling.result import Result
 from homjax.spaces.base import Point
 
@@ -59,50 +63,82 @@ class State(NamedTuple):
     adapt_state: AdaptState
     rng_key: Any
     warm: Warm
-    shared: Shared
-    groups: Group
+    fixed: tuple  # the tuning and the anchor of a `Run`
+    moving: tuple  # its ensembles, where they came to rest, and for how long
 
 
-@functools.partial(guarded_jit, static_argnums=(0, 1), differentiable=False)
+def _job(settings: Settings, target: Target, count: int, apart: bool = False) -> Job:
+    """A job that makes one draw at a time, and has no warm-up."""
+    layout = Layout(count, 1, 1) if apart else Layout(1, count, 1)
+    schedule, key = Schedule(0, 0, 1, settings.max_steps, count), np.zeros(2, np.uint32)
+    return Job(settings, schedule, layout, target, None, key, None, (jax.local_devices()[0],), True)  # type: ignore[arg-type]
+
+
 def first_state(
-    chains: tuple[int, ...], apart: bool, warm: Warm, target: Target, tuned: ChainState, i: Array
+    chains: tuple[int, ...], apart: bool, warm: Warm, target: Target, tuned: ChainState, i: Any
 ) -> State:
     """The state of some tuned `chains`, with no key, and with their points as `z`."""
-    settings, count = warm.settings, chains[0] if chains else 1
-    shape, seed = (count, 1) if apart else (1, count), jnp.zeros(2, jnp.uint32)
-    shared, groups = start(settings, target, seed, tuned, shape, jnp.int32(0))
-    groups = groups._replace(history=None)
+    # Inside jit, even a call with no traced argument is being traced.
+    if is_traced(warm, target, tuned, jax.device_put(0)):
+        return _traced_state(TRACING, chains, apart, warm, target, tuned, i)
+    host = host_for(_job(warm.settings, target, chains[0] if chains else 1, apart))
+    with np.errstate(all="ignore"):
+        return jax.tree.map(working, _state(host, chains, apart, warm, target, tuned, i))
+
+
+def _state(
+    backend: Backend,
+    chains: tuple[int, ...],
+    apart: bool,
+    warm: Warm,
+    target: Target,
+    tuned: ChainState,
+    i: Any,
+) -> State:
+    xp, job = backend.xp, _job(warm.settings, target, chains[0] if chains else 1, apart)
+    run, ok = stages.begin(backend, job, job.key, tuned), warm.health["failure"] == 0
+    status = xp.where(warm.health["gave_up"], Status.GAVE_UP, stages.status(job, run))
+    tuning = job.sampler.for_loop(job.sampler.with_status(run.tuning, status.astype(np.int32)))
+    x, lp = backend.program(_located, (job.sampler,), target)(tuning, run.ensembles.chains)
 
     def by_chain(leaf: Array) -> Array:
         # Under a transformation a failed warm-up cannot raise, so it shows in the draws.
-        leaf = jnp.where(warm.health["failure"] == 0, leaf, jnp.nan)
-        return leaf.reshape(chains + leaf.shape[1:])
+        return xp.where(ok, leaf, np.nan).reshape(chains + leaf.shape[2:])
 
-    def each(value: Any) -> Array:
-        return jnp.broadcast_to(value, chains + jnp.shape(value))
+    def each(value: Any) -> Any:
+        return repeated(value, *chains)
 
-    x, zero = jax.vmap(settings.space.point)(tuned.Q), each(jnp.zeros((), float))
-    potential = by_chain(-jax.vmap(target.logdensity)(x).astype(float))
-    whole: Any = warm, shared
+    zero, potential = each(xp.zeros(())), by_chain(-lp)
+    whole, moving = (warm, (tuning, run.anchor)), (run.ensembles, run.rest, run.still)
     if apart:
-        whole, groups = jax.tree.map(each, whole), jax.tree.map(lambda a: a[:, None], groups)
+        whole, moving = each(whole), row(moving, np.s_[:, None])
     return State(
         i=each(i),
         z=jax.tree.map(by_chain, x),
         potential_energy=potential,
         energy=potential,
         energy_error=zero,
-        num_steps=each(jnp.int32(0)),
+        num_steps=each(np.int32(0)),
         accept_prob=zero,
         mean_accept_prob=zero,
-        diverging=each(False),
+        diverging=each(np.False_),
         log_normalizer=zero,
-        adapt_state=AdaptState(each(tuned.step_size), each(tuned.length)),
+        adapt_state=each(AdaptState(tuned.step_size, tuned.length)),
         rng_key=None,
         warm=whole[0],
-        shared=whole[1],
-        groups=groups,
+        fixed=whole[1],
+        moving=moving,
     )
+
+
+_traced_state = guarded_jit(_state, static_argnums=(0, 1, 2), differentiable=False)
+
+
+def _located(sampler: Any, target: Target, tuning: Any, chains: Any) -> tuple[Point, Array]:
+    """The points and the log density, as (ensemble, chain)."""
+    Q, point = sampler.drawn(tuning, chains)[1].at.Q, sampler.settings.space.point
+    logdensity = functools.partial(sampler.logdensity, target, tuning)
+    return jax.vmap(jax.vmap(point))(Q), jax.vmap(logdensity)(chains)
 
 
 @functools.partial(guarded_jit, differentiable=False)
@@ -111,19 +147,20 @@ def draw(target: Target, state: State) -> tuple[State, Point]:
 
     The key stays as it is, since the noise depends on it and on the number of the iteration.
     """
-    warm, settings, chains = state.warm, state.warm.settings, state.i.shape
-    i = state.i.ravel()[0]
-    due = i >= warm.num_warmup
-    segment = Schedule(0, 0, 1, settings.max_steps).drawing(i, due)  # type: ignore[arg-type]
+    warm, chains, (ensembles, *rest) = state.warm, state.i.shape, state.moving
+    job, i, tuning = _job(warm.settings, target, state.i.size), state.i.ravel()[0], state.fixed[0]
+    due, sampler = i >= warm.num_warmup, job.sampler
+    segment = jnp.array(job.schedule.drawing(i, due), jnp.int32)  # type: ignore[arg-type]
     seeds = jax.vmap(as_seed)(state.rng_key) if chains else as_seed(state.rng_key)
-    groups = state.groups._replace(seeds=seeds.reshape(state.groups.seeds.shape))
-    groups, x, columns = programs.advance(
-        settings, 1, None, target, state.shared, groups, jnp.array(segment, jnp.int32)
+    ensembles = ensembles._replace(seeds=seeds.reshape(ensembles.seeds.shape))
+    ensembles, x, columns = loop.advance(
+        sampler, 1, None, target, (*state.fixed, segment), ensembles
     )
     ok = warm.health["failure"] == 0
     x = jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan).reshape(chains + a.shape[3:]), x)
-    stats = dict(zip(stat_names(settings), columns.reshape(*chains, -1).T, strict=True))
-    count = jnp.maximum(groups.age[0] // state.shared.repeats, 1)
+    stats = dict(zip(loop.stat_names(sampler), columns.reshape(*chains, -1).T, strict=True))
+    age = sampler.drawn(tuning, ensembles.chains)[1].age[0]
+    count = jnp.maximum(age // sampler.repeats(tuning, False), 1)
     surprise = stats["acceptance_rate"] - state.mean_accept_prob
     fields = {
         "potential_energy": -stats["lp"],
@@ -134,24 +171,24 @@ def draw(target: Target, state: State) -> tuple[State, Point]:
         "mean_accept_prob": state.mean_accept_prob + surprise / count,
         "diverging": (stats["diverging"] > 0) | ~ok,
     }
-    if settings.tempered:
+    if warm.settings.tempered:
         fields["log_normalizer"] = stats["log_normalizer"] + warm.log_area
     new: Any = {name: jnp.where(due, value, getattr(state, name)) for name, value in fields.items()}
-    return state._replace(i=state.i + 1, groups=groups, **new), x
+    return state._replace(i=state.i + 1, moving=(ensembles, *rest), **new), x
 
 
 def so_far(state: State) -> tuple[Warm, Result]:
     """The chains as a result with no draws, whose health has what warm-up found as well."""
-    warm, shared, groups = state.warm, state.shared, state.groups
+    warm, fixed, moving = state.warm, state.fixed, state.moving
     if np.ndim(warm.num_warmup):
-        warm, shared = jax.tree.map(lambda leaf: leaf[0], (warm, shared))
-        groups = jax.tree.map(lambda leaf: leaf[:, 0], groups)
-    settings, count = warm.settings, np.size(state.i)
-    schedule, rest = Schedule(0, 0, 1, settings.max_steps), [None] * 4
-    job = Job(settings, schedule, None, count, warm.target, *rest)  # type: ignore[arg-type]
-    columns = groups.age.__array_namespace__().zeros((count, 0, len(stat_names(settings))))
-    result = assemble(job, None, columns, shared, groups, warm.health["failure"])
-    health = warm.health | result._health | {"rescued": warm.health["rescued"]}
-    if settings.tempered:
+        (warm, fixed), moving = row((warm, fixed), 0), row(moving, np.s_[:, 0])
+    job, notes = _job(warm.settings, warm.target, np.size(state.i)), warm.health
+    notes = {name: notes[name] for name in ("failure", "rescued")}
+    run = stages.Run(fixed[0], moving[0], fixed[1], moving[1], moving[2], notes)
+    columns = namespace(moving).zeros((job.num_chains, 0, len(loop.stat_names(job.sampler))))
+    with np.errstate(all="ignore"):
+        result = stages.assemble(job, run, None, columns)
+    health = warm.health | result._health
+    if warm.settings.tempered:
         health["log_normalizer"] = health["log_normalizer"] + warm.log_area
     return warm, dataclasses.replace(result, _health=health)

@@ -53,7 +53,7 @@ def install() -> None:
         with standard_context(), worded_for(NUMPYRO):
             _run(plain, self, *args, **kwargs)
             state = self.last_state
-            drew = not is_traced(state) and np.any(state.groups.age)
+            drew = not is_traced(state) and np.any(state.i > state.warm.num_warmup)
             found = problems(self) if drew else []
         for problem in found:
             warnings.warn(problem.text, SamplingWarning, stacklevel=2)

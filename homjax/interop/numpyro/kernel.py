@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from homjax.adaptation.state import Target as ChainTarget
+from homjax.adaptation.options import Target as ChainTarget
 from homjax.arguments import between, is_traced
 from homjax.backend import select
 from homjax.dynamics.integrators import Integrator
@@ -28,7 +28,13 @@ from homjax.runtime.context import (
 )
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import trace, trace_logdensity
-from homjax.sampling.job import accept_settings, check_reference, prepare, trace_reference
+from homjax.sampling.job import (
+    _trace_draw,
+    accept_settings,
+    check_reference,
+    prepare,
+    trace_reference,
+)
 from homjax.sampling.sample import run
 from homjax.spaces.base import Point, Space
 from homjax.spaces.flat import Euclidean
@@ -151,9 +157,9 @@ class HMC(MCMCKernel):
             **self._options,
         )
         result = enter_shard(job.varying, run(job, self._progress))
-        target = job.target._replace(sparsity=None)
+        target = job.target._replace(field=None)
         # A marker stays in place of a reference, which makes log Z known on any space.
-        rest = target._replace(logdensity=None, reference=self._reference and ())  # type: ignore[arg-type]
+        rest = target._replace(logdensity=None, reference=self._reference and (), draw=None)  # type: ignore[arg-type]
         log_area = np.asarray(0.0 if self._reference else model.log_area)
         numbers = np.int32(num_warmup), result._health, log_area
         warm = Warm(job.settings, rest, *numbers)  # type: ignore[arg-type]
@@ -226,16 +232,18 @@ class HMC(MCMCKernel):
         if self._reference is None:
             return None
         draw, logdensity = self._reference
-        return draw, lambda x: logdensity(model.parameters(x))
+        return lambda key: model.point(draw(key)), lambda x: logdensity(model.parameters(x))
 
     def _target(self, model: Target, warm: Warm, axes: Axes) -> ChainTarget:
         reference = self._reference_for(model)
         with callers_context():
             density = trace_logdensity(model.logdensity, model.space)
             law = reference and trace_reference(reference, model.space)
+            draw = reference and _trace_draw(reference[0], model.space)
         return warm.target._replace(
             logdensity=trace_in_shard(axes, model.logdensity, model.space, density),
             reference=trace_in_shard(axes, reference and reference[1], model.space, law),
+            draw=None if axes else draw,
         )
 
 

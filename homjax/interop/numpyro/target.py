@@ -79,29 +79,34 @@ class Target:
             for name, shape in shapes.items()
         }
 
+    def point(self, parameters: Values) -> Point:
+        """The inverse of `parameters`, for one draw of a reference."""
+        return self.accept(parameters, (), "reference's draw")
+
     @property
     def log_area(self) -> float:
         """The log of NumPyro's measure over the spaces', which is 1 in all if they are compact."""
         return sum(support_of(space)[1] for space in self.curved.values() if space.compact)
 
-    def accept(self, parameters: Any, chains: tuple[int, ...]) -> Point:
+    def accept(self, parameters: Any, chains: tuple[int, ...], what: str = "init_params") -> Point:
         """The points for a user's `init_params`, whose leading axes are `chains`."""
         if not isinstance(parameters, dict) or not self.like.keys() <= parameters.keys():
+            some = " To set only some, give the kernel init_strategy=init_to_value(values=...)."
             raise ValueError(
-                f"init_params must be a dict with every latent site: {', '.join(self.like)}. To "
-                "set only some, give the kernel init_strategy=init_to_value(values=...)."
+                f"{what} must be a dict with every latent site: {', '.join(self.like)}."
+                + some * (what == "init_params")
             )
-        refuse_masked("init_params", parameters)
+        refuse_masked(what, parameters)
         x = {}
         for name, like in self.space.template.items():
             wanted = chains + self.like[name].shape
             if jnp.shape(parameters[name]) != wanted:
                 raise ValueError(
-                    f"init_params[{name!r}] has shape {jnp.shape(parameters[name])}, not {wanted}. "
+                    f"{what}[{name!r}] has shape {jnp.shape(parameters[name])}, not {wanted}. "
                     "Pass a point for a site on a space, and an unconstrained value for any other."
                 )
             x[name] = jnp.reshape(parameters[name], chains + like.shape)
-        return accept_points(self.space, x, "init_params")
+        return accept_points(self.space, x, what)
 
     def initial(self, key: Array, strategy: Callable) -> Values:
         """The parameters that one of NumPyro's `init_to_...` strategies picks."""
