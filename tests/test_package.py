@@ -14,7 +14,7 @@ from homjax.extras import require
 PACKAGE = Path(hj.__file__).parent
 LAYERS = [
     *("arguments", "extras", "backend", "linalg", "spaces", "dynamics", "distributions", "kernels"),
-    *("search", "adaptation", "runtime", "diagnostics", "storage", "sampling", "estimators"),
+    *("runtime", "search", "adaptation", "diagnostics", "storage", "sampling", "estimators"),
     *("interop", "plot", ""),
 ]
 

@@ -15,6 +15,7 @@ import numpy as np
 from homjax.backend import row, select
 from homjax.dynamics.positions import conjugate_rows
 from homjax.kernels.noise import counted_bits, fixed_normal
+from homjax.runtime.rounding import NUM_FACTORS
 from homjax.search.landscape import Landscape, Site
 
 _MEMORY = 6
@@ -22,8 +23,8 @@ _NARROWEST, _WIDEST = 1e-17, 1e12  # scales, whose squares float32 still holds
 _FLAT = 0.05  # the gain in log density that is not worth another step
 _FALLS = 6  # steps of losing mass, after which a climber turns back
 _PATTERNS = 16  # of signs, which are used in turn
-# A height that rounding made is a few times the rounding that is measured there.
-_DISTRUST = 10.0
+LOOKS, _ROUNDINGS = 8, 3  # round the end of a climb, and how many of them round it differently
+_ULPS = 8  # of those roundings, which then far exceed the true one
 
 
 class Climber(NamedTuple):
@@ -81,8 +82,7 @@ def climb(land: Landscape, seed: Any, starts: Site, most_steps: int) -> tuple[Pe
     steps, state = land.backend.loop(going, step, (np.int32(0), first))
     converged = state.done & (state.falls < _FALLS / 2) & sound
     ends = select(converged, Climber(*state[:2], state.best.log_mass, converged), state.best)
-    peaks, looks = _examine(land, ends)
-    return peaks, (2 * steps + looks) * count
+    return examine(land, ends), (2 * steps + LOOKS) * count
 
 
 def spreads_of(land: Landscape, features: Any, cloud: Any) -> Any:
@@ -150,29 +150,23 @@ def _direction(xp: Any, pairs: tuple, scale: Any, force: Any) -> Any:
     return select(xp.sum(q * force, axis=1) > 0, q, scale * (scale * force))
 
 
-def _examine(land: Landscape, ends: Climber) -> tuple[Peak, int]:
-    """Look round each end, at a few units of rounding and at a few scales.
+def examine(land: Landscape, ends: Climber) -> Peak:
+    """Look round each end: at a few scales, and with the point and the sums rounded differently.
 
-    Where a density is smooth, or has a kink, a change of its value lies between those that the
-    gradients at the two ends predict. Whatever lies outside is rounding.
+    The gradient tells what moving the point should do. Any other change of the value is rounding.
     """
-    xp, Q = land.xp, ends.site.Q[:, None]
-    jitters = np.sign(fixed_normal(7, Q.shape[-1])) * np.array([0, 1, 2, 0, 0, 0, 0])[:, None]
-    draws = fixed_normal(7, land.size) * (np.arange(7) > 2)[:, None]
-    seen = land.visit(Q * (1 + 4 * land.eps * jitters), draws * ends.scale[:, None])
-    step, gain = (
-        conjugate_rows(land.space, seen.site.Q - Q),
-        seen.site.value - ends.site.value[:, None],
-    )
-    near, far = (xp.sum(step * g, axis=-1) for g in (seen.gradient[:, :1], seen.gradient))
-    # The long steps follow the space's curves, along which the forces are the slopes.
-    W, long = draws * ends.scale[:, None], np.arange(7) > 2
-    near = xp.where(long, xp.sum(W * ends.site.force[:, None], axis=-1), near)
-    far = xp.where(long, xp.sum(W * seen.site.force, axis=-1), far)
-    mismatch = xp.abs(gain - (near + far) / 2) - xp.abs(near - far) / 2 - long
-    noise = xp.max(xp.where(xp.isfinite(mismatch), mismatch, 0), axis=1)
-    noise = xp.fmax(noise - land.rounding(ends.site.value), 0)
-    doubt = xp.where(noise > 0.1, _DISTRUST * noise, 0)
-    ends = ends._replace(log_mass=ends.log_mass - doubt, converged=ends.converged & (noise < 1))
-    features = seen.features[:, 0]
-    return Peak(ends, features, spreads_of(land, features, seen.features[:, 3:]), doubt), 7
+    xp, Q, look = land.xp, ends.site.Q[:, None], np.arange(LOOKS)[:, None]
+    ulps = _ULPS * fixed_normal(len(look), Q.shape[-1] + NUM_FACTORS)
+    factors = 1 + land.eps * ulps * ((look > 0) & (look <= _ROUNDINGS))
+    W = fixed_normal(len(look), land.size) * (look > _ROUNDINGS) * ends.scale[:, None]
+    seen = land.visit(Q * factors[:, NUM_FACTORS:], W, factors[:, :NUM_FACTORS])
+    near, value = row(seen, np.s_[:, : 1 + _ROUNDINGS]), ends.site.value
+    slopes = (near.gradient + near.gradient[:, :1]) / 2
+    expected = xp.sum(conjugate_rows(land.space, near.site.Q - Q) * slopes, axis=-1)
+    noise = xp.abs(near.site.value - value[:, None] - expected)
+    # So near an edge of the support, the value may owe anything to rounding.
+    noise = xp.max(xp.where(xp.isfinite(noise), noise, xp.abs(value[:, None])), axis=1)
+    doubt = xp.fmax(2 * (noise - 2 - _ULPS * land.rounding(value)), 0)
+    ends = ends._replace(log_mass=ends.log_mass - doubt, converged=ends.converged & (doubt < 10))
+    features, cloud = seen.features[:, 0], seen.features[:, 1 + _ROUNDINGS :]
+    return Peak(ends, features, spreads_of(land, features, cloud), doubt)

@@ -1,6 +1,7 @@
 """All that the search knows of a density and its space: it can step, and look where it lands."""
 
 import copy
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,11 @@ from homjax.dynamics.mass import Diagonal
 from homjax.dynamics.positions import from_rows, num_features, position_size, to_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
+from homjax.runtime.rounding import NUM_FACTORS, perturbed
+from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Frame, Position, Space
+
+_EXACT = np.ones(NUM_FACTORS)
 
 
 class Site(NamedTuple):
@@ -65,7 +70,7 @@ class Landscape:
         self,
         backend: Backend,
         space: Space,
-        logdensity: LogDensity,
+        logdensity: Traced,
         plan: sparse.Plan | None,
         batch: int,
     ) -> None:
@@ -78,7 +83,7 @@ class Landscape:
         self._visit = backend.program(_visit, (space,), logdensity)
         self._frames = backend.program(_frames, (space,))
         if self.xp is np:  # so that the two compile side by side
-            self._visit.prepare(self.world, np.zeros((batch, width + self.size)))  # type: ignore[attr-defined]
+            self._visit.prepare(self.world, np.zeros((batch, width + self.size + NUM_FACTORS)))  # type: ignore[attr-defined]
         self.origin, frames, (example, _), _ = self._frames(self.world, np.zeros(width))
         # It averages over the generators that share one mass in the moving frame.
         self.tie = backend.averaging(lambda v: space.tie(frames.moving, v)[0], example)
@@ -88,18 +93,24 @@ class Landscape:
         other.world = world
         return other
 
-    def visit(self, Q: Any, W: Any) -> Visit:
-        """The ends of drifts by W from Q, whose leading axes are broadcast. W = 0 keeps Q."""
+    def visit(self, Q: Any, W: Any, factors: Any = _EXACT) -> Visit:
+        """The ends of drifts by W from Q, whose leading axes are broadcast. W = 0 keeps Q.
+
+        The density's sums are multiplied by the `factors`, as in `runtime.rounding`.
+        """
         xp, shape = self.xp, np.broadcast_shapes(Q.shape[:-1], W.shape[:-1])
-        Q, W = (xp.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (Q, W))
+        steps = xp.concatenate(
+            [xp.broadcast_to(a, (*shape, a.shape[-1])) for a in (Q, W, factors)], -1
+        )
+        steps = steps.reshape(-1, steps.shape[-1]).astype(self.dtype)
         if xp is np:
-            steps, size = np.concatenate([Q, W], axis=1), self.batch
-            steps = np.concatenate([steps, steps[[0] * (-len(Q) % size)]], dtype=self.dtype)
-            parts = [self._visit(self.world, part) for part in np.split(steps, len(steps) // size)]
-            table = np.concatenate(parts, dtype=float)[: len(Q)]
+            padded = np.concatenate([steps, steps[[0] * (-len(steps) % self.batch)]])
+            parts = padded.reshape(-1, self.batch, steps.shape[1])
+            table = np.concatenate([self._visit(self.world, part) for part in parts], dtype=float)
         else:
-            table = self._visit(self.world, xp.concatenate([Q, W], axis=1).astype(self.dtype))
-        table, n, m = table.reshape(*shape, -1), Q.shape[1], self.size
+            table = self._visit(self.world, steps)
+        table = table[: len(steps)]
+        table, n, m = table.reshape(*shape, -1), Q.shape[-1], self.size
         site = Site(table[..., :n], table[..., n], table[..., n + 1 : n + 1 + m])
         rest = table[..., n + 1 + m :]
         return Visit(site, rest[..., :n], rest[..., n + m :], rest[..., n : n + m])
@@ -131,11 +142,11 @@ class Landscape:
         return 4 * self.eps * self.xp.abs(value)
 
 
-def _visit(space: Space, logdensity: LogDensity, world: Array, steps: Array) -> Array:
-    H = plain_hamiltonian(space, logdensity, world)
-
+def _visit(space: Space, logdensity: Traced, world: Array, steps: Array) -> Array:
     def one(step: Array) -> Array:
-        old, W = from_rows(space, step), step[position_size(space) :]
+        old, W = from_rows(space, step), step[position_size(space) : -NUM_FACTORS]
+        density = functools.partial(perturbed, logdensity, step[-NUM_FACTORS:])
+        H = plain_hamiltonian(space, density, world)
         Q = select(jnp.any(W != 0), space.restore(space.drift(H.frame, old, W, W)[0]), old)
         _, value, gradient = H.evaluate(Q)
         site = to_rows(space, Q), value[None], space.force(H.frame, Q, gradient)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homjax.backend import repeated, row, select
-from homjax.search.climb import Peak
+from homjax.search.climb import LOOKS, Peak, examine
 from homjax.search.landscape import Landscape, Visit
 from homjax.search.newton import Laplace, blank_laplace, borrowed, refine
 
@@ -60,8 +60,12 @@ def weigh(land: Landscape, survey: Survey, peaks: Peak, budget: int) -> tuple[Su
         peak = rough = row(peaks, i)
         if best is not None:
             laplace, used, spent = refine(land, borrowed(peak, best), stiffness, left)
-            peak = select(xp.isnan(laplace.peak.climber.log_mass), rough, laplace.peak)
-            left, gradients = left - used, gradients + spent
+            # Newton's method, too, can climb into rounding.
+            doubt = examine(land, _lone(laplace.peak.climber)).doubt[0]
+            sound = ~xp.isnan(laplace.peak.climber.log_mass) & (doubt < 2 * rough.doubt + 10)
+            laplace = select(sound, laplace, blank_laplace(land, rough))
+            peak = select(sound, laplace.peak, rough)
+            left, gradients = left - used, gradients + spent + LOOKS
         # Short of a mode, a Gaussian may flatter the mass.
         log_mass = peak.climber.log_mass - xp.where(peak.climber.converged, 0, 2)
         peak = peak._replace(climber=peak.climber._replace(log_mass=log_mass))
@@ -98,5 +102,5 @@ def _is_at(peak: Peak, features: Any) -> Any:
     return (abs(features - peak.features) < _APART * peak.spreads).all(axis=-1)
 
 
-def _lone(peak: Peak) -> Peak:
-    return repeated(peak, 1)
+def _lone(tree: Any) -> Any:
+    return repeated(tree, 1)

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from homjax.backend import Backend, repeated, row, select
-from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.positions import from_rows, to_rows
 from homjax.kernels.noise import counted_bits
 from homjax.linalg import sparse
+from homjax.runtime.tracing import Traced
 from homjax.search.climb import Climber, Peak, climb
 from homjax.search.curvature import NUM_DRAWS, curvature
 from homjax.search.landscape import Landscape, Site, Visit
@@ -76,7 +76,7 @@ class Search(NamedTuple):
 
 
 def landscape(
-    backend: Backend, space: Space, logdensity: LogDensity, plan: sparse.Plan | None, given: bool
+    backend: Backend, space: Space, logdensity: Traced, plan: sparse.Plan | None, given: bool
 ) -> Landscape:
     """The landscape for a search."""
     climbers = effort_for(space, plan, given, 0).climbers
