@@ -23,7 +23,7 @@ _NARROWEST, _WIDEST = 1e-17, 1e12  # scales, whose squares float32 still holds
 _FLAT = 0.05  # the gain in log density that is not worth another step
 _FALLS = 6  # steps of losing mass, after which a climber turns back
 _PATTERNS = 16  # of signs, which are used in turn
-LOOKS, _ROUNDINGS = 8, 3  # round the end of a climb, and how many of them round it differently
+LOOKS, _ROUNDINGS = 13, 8  # round the end of a climb, and how many of them round it differently
 _ULPS = 8  # of those roundings, which then far exceed the true one
 
 
@@ -107,10 +107,13 @@ def _step(land: Landscape, state: _State, signs: Any) -> _State:
     W, radius = state.rate[:, None] * direction, state.radius[:, None] * scale * stretch
     W = land.within_reach(W / xp.maximum(xp.max(xp.abs(W) / radius, axis=1, keepdims=True), 1))
 
-    both = land.visit(old.Q, xp.stack([W, scale * stretch * signs])).site
-    new, perturbed = row(both, 0), row(both, 1)
+    both = land.visit(old.Q, xp.stack([W, scale * stretch * signs]))
+    new, perturbed = row(both.site, 0), row(both.site, 1)
     felt = land.is_finite(perturbed)
     stiffness = land.tie(xp.abs(old.force - perturbed.force) * (scale / stretch))
+    # On a simplex, say, a perturbation may move nothing, and then says nothing of the scale.
+    idle = land.tie(xp.abs(both.idle[1] / (scale * stretch) - signs)) < 0.01
+    stiffness = xp.where(idle, 1, stiffness)
     new_scale = _bounded(land, scale * select(felt, xp.clip(stiffness**-0.4, 0.05, 4), 0.6))
     growth = (state.growth + xp.log(new_scale / scale)) / 2
 
