@@ -19,6 +19,7 @@ from jax import Array
 from scipy import stats
 
 import homjax as hj
+from benchmarks.race.results import setting
 from benchmarks.tables import markdown, replace_table
 from homjax.diagnostics.convergence import r_hat
 
@@ -103,7 +104,7 @@ def p_values(ranks: np.ndarray) -> np.ndarray:
 
 
 def main(replications: int = 1000) -> None:
-    results, rows = {}, []
+    results, rows = {"setting": setting(["jax"])}, []
     for name, make in MODELS.items():
         model = make()
         replicate = calibrator(model)
@@ -121,7 +122,8 @@ def main(replications: int = 1000) -> None:
     (ROOT / "benchmarks/results/calibration.json").write_text(json.dumps(results, indent=1) + "\n")
     header = ["Space", "Quantities", "Smallest p-value", f"Runs with R-hat above {MIXED}"]
     header += ["Smallest without those", "Smallest with the likelihood cubed"]
-    print(table := markdown(header, rows))
+    note = f"{replications:,} data sets for each space. Measured on {results['setting']}."
+    print(table := f"{markdown(header, rows)}\n\n{note}")
     replace_table(ROOT / "docs/benchmarks.md", "calibration", table)
 
 

@@ -1,26 +1,23 @@
 """Accuracy, speed, derivatives and lowering of each exponential.
 
-`python -m benchmarks.exponentials` writes benchmarks/results/exponentials.json and the table in
-docs/exponentials.md. The tests take their hard matrices and their reference from here.
+`python -m benchmarks.exponentials` prints a table. The tests take their hard matrices and their
+reference from here.
 """
 
 import functools
-import json
 import os
 import platform
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from benchmarks.tables import markdown, replace_table
+from benchmarks.tables import markdown
 from homjax.linalg.exponential import METHODS
 
-ROOT = Path(__file__).parent.parent
 NORMS = (0.0, 1e-8, 1e-3, 0.1, 0.3, 0.6, 1.0, 3.0, 10.0, 100.0, 1000.0)
 STEP = 0.3  # the norm of a typical drift
 BATCH = 1024
@@ -192,7 +189,7 @@ def measure(name: str) -> dict:
 
 
 def table(results: dict) -> str:
-    """The table in the docs, with the setting of its measurements."""
+    """The table, with the setting of its measurements."""
 
     def row(name: str, result: dict) -> list[str]:
         pair = result["error_float32"], result["error_float64"]
@@ -223,12 +220,7 @@ def main() -> None:
         "machine": f"{os.cpu_count()} {platform.machine()} CPU cores",
         "methods": {name: measure(name) for name in [*METHODS, PEER]},
     }
-    path = ROOT / "benchmarks" / "results" / "exponentials.json"
-    path.parent.mkdir(exist_ok=True)
-    path.write_text(json.dumps(results, indent=2) + "\n")
-    text = table(results)
-    replace_table(ROOT / "docs" / "exponentials.md", "exponentials", text)
-    print(text)
+    print(table(results))
 
 
 if __name__ == "__main__":

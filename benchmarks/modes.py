@@ -23,7 +23,8 @@ import numpy as np
 import homjax as hj
 from benchmarks.mixtures import MIXTURES, Directions
 from benchmarks.mode_peers import CORES, SAMPLERS, Attempt
-from benchmarks.tables import markdown, replace_table
+from benchmarks.race.results import setting
+from benchmarks.tables import UNMEASURED, markdown, replace_table
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks/results/modes.json"
@@ -124,6 +125,18 @@ def race_table(found: dict[str, dict[str, Any]]) -> str:
     return markdown(["Target", *(f"{sampler}, s" for sampler in SAMPLERS), "Ratio"], rows)
 
 
+def store(found: dict[str, Any], part: str, name: str, dry: bool) -> None:
+    """Note the setting of a new result, and write everything so far."""
+    found["settings"][part][name] = setting(["jax", "blackjax", "geosss"])
+    for key, table in ("counts", counts_table), ("race", race_table):
+        settings = "; and on ".join(dict.fromkeys(found["settings"][key].values()))
+        text = f"{table(found[key])}\n\nMeasured on {settings}." if found[key] else UNMEASURED
+        if not dry:
+            replace_table(ROOT / "docs/benchmarks.md", f"modes-{key}", text)
+    if not dry:
+        RESULTS.write_text(json.dumps(found, indent=1) + "\n")
+
+
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add, parts = parser.add_argument, ["plain", "tempered", "race"]
@@ -145,13 +158,14 @@ def arguments() -> argparse.Namespace:
 def main() -> None:
     options = arguments()
     configure(1)
-    found = {"counts": {}, "race": {}}
+    found = {"counts": {}, "race": {}, "settings": {"counts": {}, "race": {}}}
     if RESULTS.exists() and not options.dry:
         found = json.loads(RESULTS.read_text())
     for name, kind in itertools.product(options.target, ("plain", "tempered")):
         if kind in options.part:
             runs = count(name, kind == "tempered", options.keys)
             found["counts"].setdefault(name, {"plain": [], "tempered": []})[kind] = runs
+            store(found, "counts", f"{name} {kind}", options.dry)
             print(name, kind, dict(Counter(verdict(**run) for run in runs)), flush=True)
     with ExitStack() as stack:
         context, samplers = multiprocessing.get_context("spawn"), {}
@@ -162,12 +176,8 @@ def main() -> None:
         for name in options.target:
             if "race" in options.part and isinstance(MIXTURES[name](), Directions):
                 found["race"][name] = race(name, samplers, options.cap)
-    tables = {"modes": counts_table(found["counts"]), "modes-race": race_table(found["race"])}
-    print(*tables.values(), sep="\n\n")
-    if not options.dry:
-        RESULTS.write_text(json.dumps(found, indent=1) + "\n")
-        for name, table in tables.items():
-            replace_table(ROOT / "docs/benchmarks.md", name, table)
+                store(found, "race", name, options.dry)
+    print(counts_table(found["counts"]), race_table(found["race"]), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Race homjax against its peers, or turn the raw results into the docs' tables and plot."""
+"""Race homjax against its peers. `benchmarks.report` turns the raw results into tables."""
 
 import argparse
 import ast
@@ -6,17 +6,24 @@ import math
 import subprocess
 import sys
 from dataclasses import replace
-from datetime import date
 from pathlib import Path
 
 import jax
 
 from benchmarks.race import references, results
-from benchmarks.race.entrants import CACHED, CONTENDERS, SAMPLERS, Entrant, entrants, precisions
+from benchmarks.race.entrants import (
+    FASTEST,
+    JITTED,
+    SAMPLERS,
+    SOONEST,
+    Entrant,
+    entrants,
+    precisions,
+)
 from benchmarks.race.heat import heat
-from benchmarks.race.processes import ROOT, cold_environment
-from benchmarks.race.report import ratios, write_report
-from benchmarks.race.targets import TARGETS
+from benchmarks.race.processes import ROOT, cold_environment, compile_bytecode
+from benchmarks.race.report import ratios
+from benchmarks.race.targets import AVERAGED, TARGETS
 
 PRECISIONS = ["float64", "float32"]
 # In a quick race, a sampler gets no further seed once its runs have taken so many seconds.
@@ -35,23 +42,24 @@ def setting(text: str) -> tuple[str, object]:
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.race", description=__doc__)
     add = parser.add_argument
-    add("--target", nargs="+", choices=TARGETS, default=list(TARGETS))
+    add("--target", nargs="+", choices=TARGETS)
     add("--sampler", nargs="+", choices=[*SAMPLERS, "peers"], help="with --quick, in addition")
     add("--quick", action="store_true", help="only homjax and the peers that can be the best")
-    add("--precision", nargs="+", choices=PRECISIONS, default=PRECISIONS)
-    add("--reuse-stan", action="store_true", help="keep Stan's programs, and time no cold start")
+    add("--precision", nargs="+", choices=PRECISIONS, default=PRECISIONS[:1])
+    add("--cold", action="store_true", help="only those that start soonest, for an older JAX")
+    add("--restart", action="store_true", help="give those a new process for every seed")
     add("--seeds", type=int, default=3, help="how many (default 3)")
     add("--cap", type=float, default=30, help="seconds a run, without compilation (default 30)")
-    add("--results", type=Path, default=results.PATH, help="the raw file, merged into")
+    add("--results", type=Path, help="the raw file, merged into")
     add("--set", nargs="+", type=setting, default=[], help="try other settings: shell=0.1 ...")
-    add("--report", action="store_true", help="run nothing; write the tables and the plot")
     options = parser.parse_args()
     if options.seeds < 1 or options.cap <= 0:
         parser.error("--seeds and --cap must be positive.")
-    if options.set and options.results == results.PATH:
+    if options.set and options.results is None:
         parser.error("--set is for trials. Give them a file of their own with --results.")
-    if options.report and not results.load(options.results):
-        parser.error(f"{options.results} holds no runs. Run the race first, without --report.")
+    options.results = options.results or (results.OLDER if options.cold else results.PATH)
+    options.target = options.target or (AVERAGED if options.cold else list(TARGETS))
+    options.quick = options.quick or options.cold
     options.sampler = options.sampler or ([] if options.quick else SAMPLERS)
     if "peers" in options.sampler:
         options.sampler = [*options.sampler, *(s for s in SAMPLERS if "homjax" not in s)]
@@ -59,14 +67,19 @@ def arguments() -> argparse.Namespace:
 
 
 def device() -> str:
-    """Name the workers' device. Importing homjax also leaves its bytecode, as peers have theirs."""
-    code = "import benchmarks.race.samplers.with_homjax, jax; print(jax.devices()[0].device_kind)"
+    """Name the workers' device."""
+    code = "import jax; print(jax.devices()[0].device_kind)"
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, cwd=ROOT, env=cold_environment(), text=True).strip()
 
 
+def starters(name: str) -> list[str]:
+    return ["homjax", *SOONEST.get(name, [])]
+
+
 def field_of(name: str, options: argparse.Namespace) -> list[tuple[str, str, Entrant]]:
-    leaders = ["homjax", CACHED, *CONTENDERS[name]] if options.quick else options.sampler
+    leaders = starters(name) + ([] if options.cold else [JITTED, *FASTEST[name]])
+    leaders = leaders if options.quick else options.sampler
     field = []
     for sampler, entrant in entrants(name).items():
         if sampler in leaders or sampler in options.sampler:
@@ -83,30 +96,30 @@ def field_of(name: str, options: argparse.Namespace) -> list[tuple[str, str, Ent
 def race(name: str, options: argparse.Namespace, where: dict) -> None:
     field, reference = field_of(name, options), references.stored()[name]
     limits = range(options.seeds), options.cap, ENOUGH if options.quick else math.inf
+    restarted = starters(name) if options.restart else []
     runs: list[results.Record] = []
-    for run in heat(TARGETS[name](), field, reference, *limits, options.reuse_stan):
+    for run in heat(TARGETS[name](), field, reference, *limits, restarted):
         runs.append({"target": name} | run | where)
-        results.merge(options.results, runs)
         entry = "{sampler}, {precision}, seed {seed}: {status}".format(**run)
         figures = (f"{key} {run[key]:.4g}" for key in PRINTED if run.get(key))
         print(name, entry, *figures, sep=", ", flush=True)
+    # Only now, so that a race that is cut short stores no target without its best peer.
+    results.merge(options.results, runs)
     print(ratios(runs), flush=True)
 
 
 def main() -> None:
     options = arguments()
-    if options.report:
-        write_report(results.load(options.results), ROOT)
-        return
     # This process only scores. It leaves any accelerator to the workers.
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     names = [name for name in options.target if field_of(name, options)]
     if not names:
         sys.exit("No chosen --sampler applies to a chosen --target. See docs/benchmarks.md.")
-    where = {"device": device(), "machine": results.machine(), "date": date.today().isoformat()}
+    compile_bytecode()
+    where = {"device": device(), "setting": results.setting(), "jax": jax.__version__}
     for name in names:
-        race(name, options, where | {"commit": results.commit()})
+        race(name, options, where)
 
 
 if __name__ == "__main__":

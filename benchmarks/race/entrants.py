@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from benchmarks.race.job import DRAWS
+from benchmarks.race.targets import LARGE
 
-CACHED, MANY = "homjax-cached", "homjax-1024"
+JITTED = "homjax-jit"
 NUTS = (
     "blackjax-diagonal",
     "blackjax-dense",
@@ -17,14 +18,12 @@ EQUAL_LENGTH = "blackjax-chees", "blackjax-mclmc"
 NATIVE = "stan-diagonal", "stan-dense", "nutpie-diagonal", "nutpie-low-rank"
 SAMPLERS = [
     "homjax",
-    CACHED,
+    JITTED,
     *NATIVE,
     *NUTS,
-    "numpyro-identity",
     *EQUAL_LENGTH,
     "mici",
     "geosss",
-    MANY,
 ]
 # In the race in float32, these enter with their runs in float64.
 FLOAT64_ONLY = (*NATIVE, "mici", "geosss")
@@ -32,14 +31,13 @@ FLOAT64_ONLY = (*NATIVE, "mici", "geosss")
 
 @dataclass(frozen=True)
 class Entrant:
-    """`settings` are compiled in, and `options` are not. `cached` starts from JAX's cache, warm."""
+    """`settings` are compiled in, and `options` are not."""
 
     module: str
     settings: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
     processes: int = 1
     chains: int = 4
-    cached: bool = False
     length: int = DRAWS
 
 
@@ -69,41 +67,52 @@ MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
     "bingham-wide": 20,
     "wilson": 4,
 }
-# The peers that can be the best on each target, in ESS a second or in cold start.
-CONTENDERS = {
-    "bingham-stiff": ["stan-dense", "nutpie-low-rank", "numpyro-dense"],
-    "bingham-wide": ["stan-diagonal", "nutpie-diagonal", "blackjax-chees", "numpyro-diagonal"],
-    "pose": ["stan-dense", "nutpie-low-rank", "numpyro-dense"],
-    "pca": ["stan-diagonal", "nutpie-diagonal", "nutpie-low-rank", "numpyro-diagonal"],
-    "network": ["nutpie-diagonal", "blackjax-chees", "blackjax-mclmc", "numpyro-diagonal"],
-    "covariance": ["nutpie-diagonal", "nutpie-low-rank", "blackjax-chees", "numpyro-diagonal"],
-    "wilson": ["blackjax-chees", "numpyro-diagonal"],
-    "pose-graph": ["numpyro-identity", "blackjax-chees"],
+CENTRED = {"pose-graph": False, "field": False}
+# The peers that a race of all found within a third of the best, in ESS a second...
+FASTEST = {
+    "bingham-stiff": ["stan-dense", "nutpie-low-rank"],
+    "bingham-wide": ["stan-diagonal", "nutpie-diagonal", "blackjax-chees"],
+    "pose": ["stan-dense", "nutpie-low-rank"],
+    "pca": ["stan-diagonal", "nutpie-diagonal", "blackjax-mclmc"],
+    "network": ["blackjax-mclmc"],
+    "covariance": ["nutpie-diagonal", "nutpie-low-rank", "blackjax-chees"],
+    "wilson": ["blackjax-chees"],
+    "pose-graph": ["numpyro-diagonal", "blackjax-chees"],
+    "field": ["numpyro-diagonal", "blackjax-chees"],
+}
+# ...and those that start soonest, with the best of each JAX library among them.
+SOONEST = {
+    "bingham-stiff": ["numpyro-dense", "blackjax-dense", "blackjax-chees"],
+    "bingham-wide": ["numpyro-diagonal", "blackjax-chees", "geosss"],
+    "pose": ["numpyro-dense", "blackjax-dense", "blackjax-chees"],
+    "pca": ["numpyro-diagonal", "blackjax-diagonal"],
+    "network": ["numpyro-diagonal", "blackjax-diagonal"],
+    "covariance": ["numpyro-diagonal", "blackjax-chees"],
+    "wilson": ["numpyro-diagonal", "blackjax-diagonal", "blackjax-chees"],
 }
 
 
-def _on_the_graph() -> dict[str, Entrant]:
-    # A thousand iterations of warm-up would take up the whole cap. No dense mass of 1,500
+def _on_a_large_model(centred: bool) -> dict[str, Entrant]:
+    # A thousand iterations of warm-up would take up the whole cap. No dense mass of hundreds of
     # dimensions can be learnt from so few.
     def peer(module: str, mass: str, options: dict | None = None, **settings: Any) -> Entrant:
-        settings = {"mass": mass, "layout": "devices", **settings}
+        settings = {"mass": mass, "layout": "devices", "centred": centred, **settings}
         return Entrant(module, settings, options or {}, length=250)
 
     return {
-        "numpyro-identity": peer("with_numpyro", "identity"),
         "numpyro-diagonal": peer("with_numpyro", "diagonal"),
         "blackjax-diagonal": peer("with_blackjax", "diagonal"),
         "blackjax-low-rank": peer("with_blackjax", "low-rank", schedule="nutpie", rank=30),
-        "blackjax-chees": peer("with_chees", "identity"),
-        "blackjax-mclmc": peer("with_mclmc", "identity", {"steps": 100}),
+        "blackjax-chees": peer("with_chees", "diagonal"),
+        "blackjax-mclmc": peer("with_mclmc", "diagonal", {"steps": 100}),
     }
 
 
 def entrants(target: str) -> dict[str, Entrant]:
     entered = {"homjax": Entrant("with_homjax")}
-    if target == "pose-graph":
-        return entered | _on_the_graph()
-    entered[CACHED] = Entrant("with_homjax", cached=True)
+    if target in LARGE:
+        return entered | _on_a_large_model(CENTRED[target])
+    entered[JITTED] = Entrant("with_homjax", {"jit": True})
     for name in NATIVE:
         library, mass = name.split("-", 1)
         entered[name] = Entrant(f"with_{library}", COORDINATES[target], {"mass": mass})
@@ -124,13 +133,9 @@ def entrants(target: str) -> dict[str, Entrant]:
         entered["mici"] = Entrant("with_mici", {"metric": MICI_METRIC[target]}, processes=2)
     if target in ("bingham-stiff", "bingham-wide"):
         entered["geosss"] = Entrant("with_geosss", processes=2)
-    if target in ("bingham-stiff", "bingham-wide", "pose"):
-        entered[MANY] = Entrant("with_homjax", chains=1024)
     return entered
 
 
 def precisions(sampler: str, asked: list[str]) -> list[str]:
     """Those in which a sampler runs, when the race is asked for in `asked`."""
-    if sampler in (CACHED, MANY):
-        return [precision for precision in asked if precision == "float64"]
     return ["float64"] if sampler in FLOAT64_ONLY else asked

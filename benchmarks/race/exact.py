@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ive
 
+from benchmarks.race.field import Field
 from benchmarks.race.reparametrisations import rotation
 from benchmarks.race.targets import Pose
 
@@ -39,3 +40,21 @@ def pose_draws(rng: np.random.Generator, pose: Pose, count: int) -> dict[str, np
 def wilson_loop(beta: float, area: int) -> float:
     """Mean of ½ tr round `area` plaquettes in the plane. On 8 × 8 at β = 2 it errs by < 1e-20."""
     return float(ive(2, beta) / ive(1, beta)) ** area
+
+
+def field_means(field: Field) -> np.ndarray:
+    """Given the noises, the headings are normal, as none errs by anything near π. So sum a grid."""
+    track, steps = np.cumsum(field.turns), np.arange(1, len(field.turns) + 1)
+    walk, misses = np.minimum.outer(steps, steps), field.readings - track[field.seen]
+    spectrum, axes = np.linalg.eigh(walk[np.ix_(field.seen, field.seen)])
+    cross, misses = walk[np.ix_(field.scored, field.seen)] @ axes, misses @ axes
+    line = np.linspace(-3, 3, 241)
+    logs = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    slip, miss = np.split((field.medians * np.exp(logs)) ** 2, 2, axis=1)
+    variances = slip * spectrum + miss
+    energy = np.sum(np.log(variances) + misses**2 / variances, axis=1)
+    energy += np.sum((logs / field.prior_sd) ** 2, axis=1)
+    errors = (track - field.truth)[field.scored] + (slip * misses / variances) @ cross.T
+    spread = slip * steps[field.scored] - (slip**2 / variances) @ cross.T**2
+    values = np.hstack([logs + np.log(field.medians), errors, errors**2 + spread])
+    return np.average(values, axis=0, weights=np.exp(-0.5 * (energy - energy.min())))

@@ -1,7 +1,6 @@
 """Every chosen sampler on one target, timed in turn."""
 
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack
 
 from benchmarks.race.entrants import Entrant
@@ -13,15 +12,6 @@ from benchmarks.race.runner import run
 from benchmarks.race.targets import Target
 
 
-def _start(job: Job, entrant: Entrant, stack: ExitStack) -> Processes:
-    cache = None
-    if entrant.cached:
-        cache = stack.enter_context(tempfile.TemporaryDirectory())
-        with Processes(job, cache=cache) as filler:
-            filler.prepared()
-    return stack.enter_context(Processes(job, entrant.processes, cache))
-
-
 def heat(
     target: Target,
     field: list[tuple[str, str, Entrant]],
@@ -29,32 +19,36 @@ def heat(
     seeds: range,
     cap: float,
     enough: float,
-    reuse_stan: bool = False,
+    restarted: Container[str] = (),
 ) -> Iterator[Record]:
     """Runs of each (sampler, precision, entrant), a seed of all before the next seed of any.
 
     So a slow minute of the machine falls on all alike. Entrants that differ only in their options
-    share a process, and with it one compilation. An entrant stops once a run has not counted, or
-    its runs have taken `enough` seconds.
+    share a process, and with it one compilation. Only a process's first seed has a cold start, and
+    the samplers in `restarted` get a new process for each. An entrant stops once a run has no
+    mixed result, or its runs have taken `enough` seconds.
     """
     spent = dict.fromkeys(((sampler, precision) for sampler, precision, _ in field), 0.0)
-    live: dict[str, Processes] = {}
+    live: dict[str, tuple[Processes, int]] = {}
     with ExitStack() as stack:
         for seed in seeds:
             for sampler, precision, entrant in field:
                 if (sampler, precision) not in spent:
                     continue
                 module, chains, settings = entrant.module, entrant.chains, entrant.settings
-                reuse = reuse_stan and module == "with_stan"
-                job = Job(target, module, cap, chains, settings, precision, entrant.length, reuse)
-                outcome, program = {"status": "absent"}, repr((job, entrant.cached))
+                job = Job(target, module, cap, chains, settings, precision, entrant.length)
+                outcome, program = {"status": "absent"}, repr(job)
                 if installed(module):
-                    if program not in live or not live[program].workers:
-                        live[program] = _start(job, entrant, stack)
-                    outcome = run(live[program], seed, entrant.options, reference)
+                    if program in live and sampler in restarted:
+                        live[program][0].close()
+                    if program not in live or not live[program][0].workers:
+                        live[program] = stack.enter_context(Processes(job, entrant.processes)), seed
+                    workers, first_seed = live[program]
+                    outcome = run(workers, seed, entrant.options, reference)
+                    if seed != first_seed:
+                        outcome |= {"first_result_seconds": None, "cold_seconds": None}
                 entry = {"sampler": sampler, "precision": precision, "chains": chains, "seed": seed}
                 yield entry | outcome | {"cap": cap, "settings": settings | entrant.options}
                 spent[sampler, precision] += outcome.get("seconds", 0.0)
-                over = entrant.cached or spent[sampler, precision] > enough
-                if over or outcome["status"] not in ("ok", "wrong"):
+                if spent[sampler, precision] > enough or outcome["status"] not in ("ok", "wrong"):
                     del spent[sampler, precision]

@@ -10,16 +10,10 @@ from benchmarks.race.targets import Point, Target
 
 DRAWS = 1000
 
-# ArviZ would take minutes over a thousand chains. They are exchangeable, so these stand for all.
-SCORED_CHAINS = 32
-
 
 @dataclass(frozen=True)
 class Job:
-    """`length` is the number of warm-up iterations, and of draws in the first lap.
-
-    `reuse` lets Stan run a program that it compiled earlier, and so leaves it no cold start.
-    """
+    """`length` is the number of warm-up iterations, and of draws in the first lap."""
 
     target: Target
     module: str
@@ -28,7 +22,6 @@ class Job:
     settings: dict[str, Any] = field(default_factory=dict)
     precision: str = "float64"
     length: int = DRAWS
-    reuse: bool = False
 
     @property
     def uses_jax(self) -> bool:

@@ -1,40 +1,49 @@
-"""Chains on the pose graph that need no sampler: independent proposals, and Metropolis's rule."""
+"""Chains on the pose graph that need no library: HMC whose mass is the Hessian at the optimum."""
 
 import jax
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
+from scipy.optimize import minimize
 
 from benchmarks.race.pose_graph import PoseGraph
-from benchmarks.race.reparametrisations import around
+from benchmarks.race.reparametrisations import chart_of
+
+STEPS, STEP_SIZE = 8, 0.2
 
 
 def laplace_chains(
     rng: np.random.Generator, graph: PoseGraph, chains: int, length: int
 ) -> tuple[np.ndarray, float]:
     """The scored functions as (chain, draw, function), and the share of proposals accepted."""
+    chart = chart_of(graph, centred=False)
+    density = chart.pull_back(graph.logdensity)
+    jitted, gradient, hessian = map(jax.jit, (density, jax.grad(density), jax.hessian(density)))
+    # Newton's method alone would leave the odometry for a saddle.
+    mode = minimize(
+        lambda z: -jitted(z),
+        np.zeros(chart.size),
+        method="trust-exact",
+        jac=lambda z: -np.asarray(gradient(z)),
+        hess=lambda z: -np.asarray(hessian(z)),
+    ).x
+    root = solve_triangular(np.linalg.cholesky(-hessian(mode)), np.eye(chart.size), lower=True)
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(density)))
+    functions = jax.jit(jax.vmap(lambda z: graph.functions(chart.place(z)[0])))
 
-    def density(z: jax.Array, centres: jax.Array) -> jax.Array:
-        return around(centres).pull_back(graph.logdensity)(z)
+    def visit(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, force = map(np.asarray, evaluate(mode + u @ root))
+        return value, force @ root.T
 
-    gradient, hessian = jax.jit(jax.grad(density)), jax.jit(jax.hessian(density))
-    centres, zero = graph.start, np.zeros(3 * len(graph.start))
-    for _ in range(5):
-        L = np.linalg.cholesky(-np.asarray(hessian(zero, centres)))
-        centres = np.asarray(
-            around(centres).place(cho_solve((L, True), gradient(zero, centres)))[0]
-        )
-
-    def evaluate(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return density(z, centres), graph.functions(around(centres).place(z)[0])
-
-    evaluate_all = jax.jit(lambda z: jax.lax.map(evaluate, z))
-    values, accepted = [], 0
-    for _ in range(chains):
-        noise = rng.normal(size=(length, len(zero)))
-        logdensity, functions = map(np.asarray, evaluate_all(solve_triangular(L.T, noise.T).T))
-        weights, held = logdensity + 0.5 * np.sum(noise**2, axis=1), [0]
-        for i, threshold in enumerate(np.log(rng.random(length - 1)), 1):
-            held.append(i if threshold < weights[i] - weights[held[-1]] else held[-1])
-        values.append(functions[held])
-        accepted += len(set(held))
-    return np.stack(values), accepted / (chains * length)
+    u, values, accepted = rng.normal(size=(chains, chart.size)), [], []
+    for _ in range(length + length // 10):
+        (value, force), q, p = visit(u), u, rng.normal(size=u.shape)
+        energy, step = 0.5 * np.sum(p**2, axis=1) - value, STEP_SIZE * rng.uniform(0.7, 1.2)
+        for _ in range(STEPS):
+            p = p + step / 2 * force
+            q = q + step * p
+            value, force = visit(q)
+            p = p + step / 2 * force
+        accepted.append(np.log(rng.random(chains)) < energy + value - 0.5 * np.sum(p**2, axis=1))
+        u = np.where(accepted[-1][:, None], q, u)
+        values.append(functions(mode + u @ root))
+    return np.stack(values[-length:], axis=1), float(np.mean(accepted))

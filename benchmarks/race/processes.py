@@ -1,5 +1,6 @@
 """Fresh processes that share the chains of one job."""
 
+import compileall
 import os
 import signal
 import subprocess
@@ -27,17 +28,20 @@ def cold_environment() -> dict[str, str]:
     return {k: v for k, v in os.environ.items() if k not in (*unset, "PYTHONDONTWRITEBYTECODE")}
 
 
+def compile_bytecode(checkout: Path = ROOT) -> None:
+    """As installing does for the peers."""
+    for folder in checkout / "homjax", ROOT / "benchmarks":
+        compileall.compile_dir(folder, quiet=1)
+
+
 def python(code: str, checkout: Path, **options: Any) -> subprocess.Popen:
     """Run `code` with these benchmarks, and with the homjax of `checkout`."""
     first = f"import sys, benchmarks; sys.path.insert(0, {str(checkout)!r})"
     return subprocess.Popen([sys.executable, "-c", f"{first}\n{code}"], cwd=ROOT, **options)
 
 
-def _environment(job: Job, count: int, scratch: str, cache: str | None) -> dict[str, str]:
+def _environment(job: Job, count: int, scratch: str) -> dict[str, str]:
     environment = cold_environment() | {"TMPDIR": scratch}
-    if cache:
-        environment["JAX_COMPILATION_CACHE_DIR"] = cache
-        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     if job.settings.get("layout") == "devices":
         environment["JAX_NUM_CPU_DEVICES"] = str(job.chains)
     if count > 1:
@@ -53,9 +57,7 @@ def _environment(job: Job, count: int, scratch: str, cache: str | None) -> dict[
 class Processes:
     """Starts `count` workers, and ends them on leaving a `with` block. They idle between laps."""
 
-    def __init__(
-        self, job: Job, count: int = 1, cache: str | None = None, checkout: Path = ROOT
-    ) -> None:
+    def __init__(self, job: Job, count: int = 1, checkout: Path = ROOT) -> None:
         self.job, self.pipes, self.workers = job, [], []
         self.scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self.preparation: float | None = None
@@ -66,7 +68,7 @@ class Processes:
                 worker = python(
                     f"from benchmarks.race.worker import serve; serve({theirs.fileno()})",
                     checkout,
-                    env=_environment(job, count, self.scratch.name, cache),
+                    env=_environment(job, count, self.scratch.name),
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,  # So that Stan's processes end with it.
                 )

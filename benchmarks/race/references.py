@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.race import exact
 from benchmarks.race.entrants import entrants
+from benchmarks.race.field import Field
 from benchmarks.race.job import Job
 from benchmarks.race.laplace import laplace_chains
 from benchmarks.race.pose_graph import PoseGraph
@@ -38,6 +39,7 @@ def _independent(target: Bingham | Pose) -> dict[str, Any]:
         "method": f"{EXACT_DRAWS:,} exact draws by rejection",
         "mean": values.mean(0).tolist(),
         "error": (values.std(0) / np.sqrt(EXACT_DRAWS)).tolist(),
+        "sd": values.std(0).tolist(),
     }
 
 
@@ -56,7 +58,7 @@ def _long_run(name: str, sampler: str = "numpyro-diagonal") -> dict[str, Any]:
     method = (
         f"4 × {lap.length:,} draws of {sampler}, ESS {result.ess:,.0f}, R-hat {result.rhat:.4f}"
     )
-    return {"method": method, **moments(values)}
+    return {"method": method, **moments(values), "sd": values.std((0, 1)).tolist()}
 
 
 def reference(name: str) -> dict[str, Any]:
@@ -64,10 +66,13 @@ def reference(name: str) -> dict[str, Any]:
     if isinstance(target, Wilson):
         mean = [exact.wilson_loop(target.beta, area) for area in [1] * 64 + [4, 1]]
         return {"method": "exact, from Bessel functions", "mean": mean, "error": [0.0] * len(mean)}
+    if isinstance(target, Field):
+        mean = exact.field_means(target).tolist()
+        return {"method": "quadrature over the noises", "mean": mean, "error": [0.0] * len(mean)}
     if isinstance(target, PoseGraph):
-        values, accepted = laplace_chains(np.random.default_rng(SEED), target, 4, 6000)
+        values, accepted = laplace_chains(np.random.default_rng(SEED), target, 16, 1000)
         ess = score(values, None).ess
-        method = f"Metropolis from Laplace's approximation, {accepted:.0%} accepted, ESS {ess:,.0f}"
+        method = f"HMC with the Hessian as its mass, {accepted:.0%} accepted, ESS {ess:,.0f}"
         return {"method": method, **moments(values)}
     return _independent(target) if isinstance(target, Bingham | Pose) else _long_run(name)
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from benchmarks.race.field import Field
+from benchmarks.race.pose_graph import PoseGraph, parts, poses
 from benchmarks.race.targets import Point, Target
 
 
@@ -171,24 +173,43 @@ class Embedding(Reparametrisation):
         return replace(super().Stiefel(n, k), place=lambda z: (z.reshape(k, n).T, jnp.zeros(())))
 
 
-def around(centres: np.ndarray) -> Chart:
-    """Rotations as `centres` times that of the quaternion (1, z), with chains started at z = 0.
+def track(graph: PoseGraph, centred: bool) -> Chart:
+    """Headings and positions, in units of one edge's noise. Chains start from the odometry, z = 0.
 
-    Unlike a free quaternion this has no stiff radius, and it misses only the half turns.
+    If not `centred`, z holds the error of each step of the odometry. Both keep Haar measure.
     """
+    count, turn, shift = len(graph.start), graph.turn_noise, graph.shift_noise
+    steps = np.hstack([np.zeros((3, 1)), graph.measured[:, : count - 1]])
+    origin = parts(graph.start, np) if centred else steps
 
     def place(z: Array) -> tuple[Array, Array]:
-        x, y, z = z.reshape(-1, 3).T
-        squared = 1 + x * x + y * y + z * z
-        scale = jax.lax.rsqrt(squared)
-        turn = jnp.moveaxis(rotation([scale, x * scale, y * scale, z * scale]), -1, 0)
-        R = sum(centres[:, :, k, None] * turn[:, None, k, :] for k in range(3))
-        return R, -2 * jnp.sum(jnp.log(squared))
+        angle, x, y = origin + np.array([[turn], [shift], [shift]]) * z.reshape(3, count)
+        if not centred:
+            after = jnp.cumsum(angle)
+            c, s = jnp.cos(after - angle), jnp.sin(after - angle)
+            angle, x, y = after, jnp.cumsum(c * x - s * y), jnp.cumsum(s * x + c * y)
+        return poses(angle, x, y), jnp.zeros(())
 
-    return Chart(3 * len(centres), place, spread=0.0)
+    return Chart(3 * count, place, spread=0.0)
+
+
+def drift(field: Field, centred: bool) -> Chart:
+    """The logarithms of the noises, then the headings, or if not `centred` their standard slips."""
+    count = len(field.turns)
+
+    def place(z: Array) -> tuple[Point, Array]:
+        noise = field.medians * jnp.exp(z[:2])
+        errors = field.medians[1] * z[2:] if centred else noise[0] * jnp.cumsum(z[2:])
+        weight = jnp.sum(z[:2]) + (0 if centred else count * z[0])
+        return {"headings": field.start["headings"] + errors, "noise": noise}, weight
+
+    # With no slip at all, the density would rise without bound as the gyroscope's noise shrinks.
+    return Chart(count + 2, place, spread=0.15 if centred else 0.5)
 
 
 def chart_of(target: Target, **coordinates: Any) -> Chart:
-    if hasattr(target, "start"):
-        return around(target.start)
+    if isinstance(target, PoseGraph):
+        return track(target, **coordinates)
+    if isinstance(target, Field):
+        return drift(target, **coordinates)
     return product(target.space(Reparametrisation(**coordinates)))

@@ -1,252 +1,187 @@
-"""The tables of the docs and the README, from the raw results alone."""
+"""The race's tables, from the raw results alone."""
 
 from collections import Counter
-from pathlib import Path
 from statistics import geometric_mean
 
-from benchmarks.race.entrants import CACHED, FLOAT64_ONLY, MANY, entrants
-from benchmarks.race.results import Record
+from benchmarks.race.entrants import JITTED, SAMPLERS
+from benchmarks.race.results import Record, settings_of
 from benchmarks.race.standings import (
     COLD,
     EFFICIENCY,
     FIRST,
     RATE,
-    SAMPLING,
     Measure,
     Standing,
+    best_of_ours,
     best_peer,
     ratio,
     standings,
 )
-from benchmarks.race.targets import AVERAGED, TARGETS
-from benchmarks.tables import markdown, marker, replace_table
+from benchmarks.race.targets import AVERAGED, LARGE
+from benchmarks.tables import markdown, number, span, times
 
-Fields = dict[str, dict[str, Standing]]
+Field = dict[str, Standing]
+Fields = dict[str, Field]
 FAULTS = {
     "capped": "hit the cap",
-    "unmixed": "hit the cap with R-hat above 1.01",
-    "wrong": "disagreed with the reference",
+    "unmixed": "unmixed at the cap",
+    "wrong": "off the reference",
     "mismatched": "had another density",
     "failed": "crashed",
+    "absent": "not installed",
 }
-UNTIMED = "not timed"
 
 
-def _number(value: float | None) -> str:
-    if value is None:
-        return "–"
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if rounded >= 100 else f"{value:#.3g}"
+def fields_of(runs: list[Record], targets: list[str], precision: str = "float64") -> Fields:
+    fields = {target: standings(runs, target, precision) for target in targets}
+    return {target: field for target, field in fields.items() if field}
 
 
-def _times(value: float | None) -> str:
-    if value is None:
-        return "–"
-    return f"{_number(value)}×" if value >= 1 else f"**{_number(value)}× (loss)**"
+def _faults(standing: Standing) -> list[str]:
+    counts = Counter(FAULTS[run["status"]] for run in standing.runs if run["status"] != "ok")
+    return [f"{count} {fault}" for fault, count in counts.items()]
 
 
 def _figure(standing: Standing | None, measure: Measure) -> str:
     if standing is None:
-        return UNTIMED
-    text = _number(standing.figure(measure))
-    if len(standing.counted) < len(standing.runs):
-        text += f" ({len(standing.counted)} of {len(standing.runs)} runs count)"
-    return text
+        return "–"
+    faults = ", ".join(_faults(standing))
+    return number(standing.figure(measure)) + (f" ({faults})" if faults else "")
 
 
-def _lead(field: dict[str, Standing], measure: Measure) -> float | None:
-    return ratio(field.get("homjax"), best_peer(field, measure), measure)
+def _best(field: Field, measure: Measure) -> str:
+    peer = best_peer(field, measure)
+    return f"{number(peer.figure(measure))} ({peer.sampler})" if peer else "–"
 
 
-def _mean_lead(fields: Fields, measure: Measure) -> str:
-    leads = [lead for field in fields.values() if (lead := _lead(field, measure)) is not None]
+def lead(field: Field, measure: Measure) -> float | None:
+    return ratio(best_of_ours(field, measure), best_peer(field, measure), measure)
+
+
+def mean_lead(fields: Fields, measure: Measure) -> str:
+    leads = [found for field in fields.values() if (found := lead(field, measure)) is not None]
     if not leads:
         return "–"
     missing = f" ({len(leads)} of {len(AVERAGED)} targets)" if len(leads) < len(AVERAGED) else ""
-    return _times(geometric_mean(leads)) + missing
+    return times(geometric_mean(leads)) + missing
 
 
-def _best(field: dict[str, Standing], measure: Measure) -> str:
-    peer = best_peer(field, measure)
-    return f"{_number(peer.figure(measure))} ({peer.sampler})" if peer else "–"
-
-
-def headline(fields: Fields) -> str:
-    header = ["Target", "homjax, ESS/s", "Best peer, ESS/s", "Ratio", "Cold start, s: homjax"]
-    rows = []
+def losses(fields: Fields, measure: Measure) -> str:
+    """The targets on which a peer is ahead, or on which it alone has a run that counts."""
+    lost = []
     for target, field in fields.items():
-        ours = field.get("homjax")
-        rate = _figure(ours, RATE), _best(field, RATE), _times(_lead(field, RATE))
-        quickest = best_peer(field, COLD)
-        cold = [_number(s.figure(COLD) if s else None) for s in (ours, quickest)]
-        rows.append([target, *rate, *cold, _times(_lead(field, COLD))])
-    means = [_mean_lead(fields, measure) for measure in (RATE, COLD)]
-    rows.append(["Geometric mean", "", "", means[0], "", "", means[1]])
-    return markdown([*header, "Best peer", "Ratio"], rows)
+        found = lead(field, measure)
+        if found is None and best_peer(field, measure):
+            lost.append(f"{target} (no run counts)")
+        elif found is not None and found < 1:
+            lost.append(f"{target} {number(found)}×")
+    return ", ".join(lost) or "none"
 
 
-def _lead_over(target: str, field: dict[str, Standing], sampler: str) -> str:
-    ours, theirs = field.get("homjax"), field.get(sampler)
-    if theirs is None and sampler in entrants(target):
-        return UNTIMED
-    if ours and theirs and not theirs.counted:
-        rate, bound = ours.figure(RATE), theirs.rate_bound()
-        return f"> {_number(rate / bound)}×" if rate and bound else "–"
-    return _times(ratio(ours, theirs, RATE))
+def sample_size(fields: Fields, measure: Measure) -> str:
+    """How many runs the compared figures are medians of."""
+    pairs = ((best_of_ours(f, measure), best_peer(f, measure)) for f in fields.values())
+    return span((len(s.values(measure)) for pair in pairs for s in pair if s), str)
 
 
-def other_ratios(fields: Fields) -> str:
-    header = ["Target", "ESS a gradient, against the best peer", "The same, after warm-up"]
+def cold_starts(fields: Fields) -> str:
     rows = [
-        [
-            target,
-            *(_times(_lead(field, measure)) for measure in (EFFICIENCY, SAMPLING)),
-            *(_lead_over(target, field, sampler) for sampler in ("mici", "geosss")),
-        ]
+        [target, _figure(field.get("homjax"), COLD), _best(field, COLD), times(lead(field, COLD))]
         for target, field in fields.items()
     ]
-    rows.append(
-        ["Geometric mean", *(_mean_lead(fields, m) for m in (EFFICIENCY, SAMPLING)), "", ""]
+    rows.append(["Geometric mean", "", "", mean_lead(fields, COLD)])
+    table = markdown(["Target", "homjax, s", "Soonest peer, s", "Ratio"], rows)
+    return f"{table}\n\nFresh processes for each figure: {sample_size(fields, COLD)}."
+
+
+def older(runs: list[Record]) -> str:
+    """Cold starts in another environment, in a paragraph."""
+    fields = fields_of(runs, AVERAGED)
+    peers = dict.fromkeys(run["sampler"] for run in runs if run["status"] != "absent")
+    return (
+        f"With JAX {span({run['jax'] for run in runs}, str)}, the geometric mean is "
+        f"{mean_lead(fields, COLD)}. Losses: {losses(fields, COLD)}. Fresh processes for each "
+        f"figure: {sample_size(fields, COLD)}. Timed: {', '.join(peers)}. {settings_of(runs)}"
     )
-    return markdown([*header, "ESS/s against Mici", "ESS/s against GeoSSS"], rows)
 
 
-def cached(fields: Fields) -> str:
-    rows = []
-    for target, field in fields.items():
-        pair = field.get("homjax"), field.get(CACHED)
-        share = ratio(*pair, FIRST)
-        rows.append([target, *(_figure(s, FIRST) for s in pair), f"{share:.0%}" if share else "–"])
-    return markdown(["Target", "First result, s: no cache", "With a warm cache", "Share"], rows)
-
-
-def graph(runs: list[Record]) -> str:
-    """Here a peer that has not mixed by the cap is credited with the ESS that it seems to have."""
-    rows = []
-    for precision in ("float64", "float32"):
-        field = standings(runs, "pose-graph", precision)
-        ours = field.pop("homjax", None)
-        rates = {name: s.figure(RATE) or s.rate_bound() or 0 for name, s in field.items()}
-        if not any(rates.values()):
-            rows.append([precision, _figure(ours, RATE), UNTIMED, "–"])
-            continue
-        best, rate = max(rates, key=rates.__getitem__), ours.figure(RATE) if ours else None
-        under, over = ("", "") if field[best].counted else ("< ", "> ")
-        theirs = f"{under}{_number(rates[best])} ({best})"
-        lead = over + _times(rate / rates[best]) if rate else "–"
-        rows.append([precision, _figure(ours, RATE), theirs, lead])
-    return markdown(["Precision", "homjax, ESS/s", "Best peer, ESS/s", "Ratio"], rows)
-
-
-def losses(fields: Fields) -> str:
-    lost = [
-        f"{name} on {target}"
-        for name, measure in [
-            ("ESS a second", RATE),
-            ("ESS a gradient", EFFICIENCY),
-            ("cold start", COLD),
-        ]
-        for target, field in fields.items()
-        if (lead := _lead(field, measure)) is not None and lead < 1
-    ]
-    text = f"homjax loses in: {'; '.join(lost)}." if lost else "homjax loses no comparison made."
-    missing = [target for target in AVERAGED if _lead(fields.get(target, {}), RATE) is None]
-    return text + (f" No counted runs to compare on: {', '.join(missing)}." if missing else "")
-
-
-def _details(standing: Standing) -> list[str]:
-    rates, bound, runs = standing.values(RATE), standing.rate_bound(), standing.runs
-    if runs[0]["status"] == "absent":
-        return [standing.sampler, *["–"] * 4, "not installed", ""]
-    rate = f"< {_number(bound)}" if bound else "–"
-    if rates:
-        rate = f"{_number(standing.figure(RATE))} ({_number(min(rates))} to {_number(max(rates))})"
-    faults = Counter(FAULTS[run["status"]] for run in runs if run["status"] != "ok")
-    notes = [f"{len(rates)} counted"] * bool(rates) + [
-        f"{n} {fault}" for fault, n in faults.items()
-    ]
-    if (draws := max(run.get("draws", 0) for run in runs)) > 1000:
-        notes.append(f"up to {draws:,} draws")
-    if any(run.get("timed_compilations") for run in runs):
-        notes.append("compiled while timed")
-    figures = [_number(standing.figure(measure)) for measure in (EFFICIENCY, SAMPLING, COLD)]
-    if rates and not standing.values(COLD):
-        figures[-1] = UNTIMED
-    settings = [f"{name}={value}" for name, value in runs[0]["settings"].items() if name != "mass"]
-    return [standing.sampler, rate, *figures, "; ".join(notes), " ".join(settings)]
-
-
-def details(runs: list[Record], target: str) -> str:
-    field, single = standings(runs, target), standings(runs, target, "float32")
-    titles = [measure.title for measure in (EFFICIENCY, SAMPLING, COLD)]
-    names = [name for name in entrants(target) if name not in (CACHED, MANY)]
-    rows = [_details(field[name]) for name in names if name in field]
-    for name in names:
-        if name in single and name not in FLOAT64_ONLY:
-            rows.append([f"{name}, float32", *_details(single[name])[1:]])
-    table = markdown(["Sampler", "ESS a second (range)", *titles, "Runs", "Settings"], rows)
-    missing = [name for name in names if name not in field]
-    missing += [
-        f"{name} in float32" for name in names if name in field.keys() - {*single, *FLOAT64_ONLY}
-    ]
-    return table + (f"\n\nNot timed: {', '.join(missing)}." if missing else "")
-
-
-def chains(fields: Fields) -> str:
+def rates(fields: Fields) -> str:
+    header = ["Target", "homjax, direct", "Under `jit`", "Fastest peer", "Ratio"]
     rows = [
         [
             target,
-            *(_figure(field.get(name), RATE) for name in ("homjax", MANY)),
-            _times(ratio(field.get(MANY), field.get("homjax"), RATE)),
+            *(_figure(field.get(name), RATE) for name in ("homjax", JITTED)),
+            _best(field, RATE),
+            *(times(lead(field, measure)) for measure in (RATE, EFFICIENCY)),
         ]
         for target, field in fields.items()
-        if MANY in entrants(target)
     ]
-    return markdown(["Target", "4 chains, ESS/s", "1,024 chains, ESS/s", "Ratio"], rows)
+    rows.append(["Geometric mean", "", "", "", *(mean_lead(fields, m) for m in (RATE, EFFICIENCY))])
+    table = markdown([*header, "Ratio per gradient, to the best of those timed"], rows)
+    return f"{table}\n\nSeeds for each figure: {sample_size(fields, RATE)}."
 
 
-def hardware(runs: list[Record]) -> str:
-    setups: dict[str, dict[str, None]] = {}
-    for run in runs:
-        setup = "{machine}. JAX device: {device}. Commit: {commit}. Cap: {cap:g} s.".format(**run)
-        setups.setdefault(setup, {})[run["target"]] = None
-    lines = [f"Timed {', '.join(targets)} on {setup}" for setup, targets in setups.items()]
-    if absent := dict.fromkeys(run["sampler"] for run in runs if run["status"] == "absent"):
-        lines.append(f"Not installed: {', '.join(absent)}.")
-    return "\n\n".join(lines)
+def against_capped(field: Field) -> tuple[str, str]:
+    """The best peer's rate and the ratio, where one that has not mixed is credited with a bound."""
+    ours, peers = best_of_ours(field, RATE), [s for n, s in field.items() if "homjax" not in n]
+    credits = {s.sampler: s.figure(RATE) or s.rate_bound() or 0 for s in peers}
+    if not any(credits.values()):
+        return "–", "–"
+    best = max(credits, key=credits.__getitem__)
+    is_bound = not field[best].counted
+    theirs = f"{'< ' * is_bound}{number(credits[best])} ({best})"
+    if ours is None:
+        return theirs, "**no run of homjax counts**"
+    found = (ours.figure(RATE) or 0) / credits[best]
+    return theirs, f"> {number(found)}×" if is_bound else times(found)
 
 
-def fields_of(runs: list[Record], precision: str = "float64") -> Fields:
-    return {target: standings(runs, target, precision) for target in AVERAGED}
+def large(fields: Fields) -> str:
+    header = ["Target", "homjax, s to a result", "ESS a second", "ESS per 1,000 gradients"]
+    rows = [
+        [
+            target,
+            *(_figure(field.get("homjax"), measure) for measure in (FIRST, RATE, EFFICIENCY)),
+            *against_capped(field),
+        ]
+        for target, field in fields.items()
+    ]
+    return markdown([*header, "Fastest peer, ESS a second", "Ratio"], rows)
+
+
+def _cell(standing: Standing | None) -> str:
+    if standing is None:
+        return ""
+    notes = _faults(standing)
+    if any(run.get("timed_compilations") for run in standing.runs):
+        notes.append("compiled while timed")
+    if standing.counted:
+        figures = f"{number(standing.figure(RATE))} / {number(standing.figure(COLD))}"
+        return f"{figures} ({', '.join([str(len(standing.counted)), *notes])})"
+    bound = standing.rate_bound()
+    return f"{f'< {number(bound)} ' if bound else ''}({', '.join(notes)})"
+
+
+def everyone(fields: Fields) -> str:
+    names = [name for name in SAMPLERS if any(name in field for field in fields.values())]
+    rows = [[name, *(_cell(field.get(name)) for field in fields.values())] for name in names]
+    runs = [run for field in fields.values() for each in field.values() for run in each.runs]
+    notes = [
+        f"Cap: {span({run['cap'] for run in runs}, '{:g}'.format)} s.",
+        f"JAX's device: {span({run['device'] for run in runs}, str)}.",
+        settings_of(runs),
+    ]
+    if missing := [name for name in SAMPLERS if name not in names]:
+        notes.append(f"Not timed on any target: {', '.join(missing)}.")
+    return f"{markdown(['Sampler', *fields], rows)}\n\n{' '.join(notes)}"
 
 
 def ratios(runs: list[Record]) -> str:
     """The main figures of one target's runs, for the terminal."""
-    target = runs[0]["target"]
-    if target not in AVERAGED:
-        return graph(runs)
-    double, single = ({target: standings(runs, target, p)} for p in ("float64", "float32"))
-    rows = headline(double).splitlines()[:3]
-    rows.append(headline(single).splitlines()[2].replace(target, "float32", 1))
-    return "\n".join([*rows, "", cached(double)])
-
-
-def write_report(runs: list[Record], root: Path) -> None:
-    """Fill the marked places of the docs and the README under `root`, and draw the plot."""
-    from benchmarks.race.plot import draw
-
-    fields, single = fields_of(runs), fields_of(runs, "float32")
-    page, readme = root / "docs" / "benchmarks.md", root / "README.md"
-    timed = [target for target in TARGETS if any(run["target"] == target for run in runs)]
-    for name, parts in {
-        "race": [headline(fields), other_ratios(fields), losses(fields), hardware(runs)],
-        "race-float32": [headline(single), losses(single)],
-        "race-cached": [cached(fields)],
-        "race-graph": [graph(runs)],
-        "race-chains": [chains(fields)],
-        "race-details": [f"**{target}**\n\n{details(runs, target)}" for target in timed],
-    }.items():
-        replace_table(page, name, "\n\n".join(parts))
-    if marker("race-headline") in readme.read_text(encoding="utf-8"):
-        replace_table(readme, "race-headline", headline(fields))
-    draw({t: field for t, field in fields.items() if field}, root / "docs" / "images" / "race.png")
+    target, lines = runs[0]["target"], []
+    for precision in dict.fromkeys(run["precision"] for run in runs):
+        field = standings(runs, target, precision)
+        rate = against_capped(field)[1] if target in LARGE else times(lead(field, RATE))
+        cold, efficiency = (times(lead(field, measure)) for measure in (COLD, EFFICIENCY))
+        lines.append(f"{target}, {precision}: cold {cold}, rate {rate}, per gradient {efficiency}")
+    return "\n".join(lines)

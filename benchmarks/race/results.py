@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import subprocess
+from collections.abc import Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ from typing import Any
 from benchmarks.race.installed import cmdstan
 
 Record = dict[str, Any]
-PATH = Path(__file__).parents[1] / "results" / "race.json"
+FOLDER = Path(__file__).parents[1] / "results"
+PATH, OLDER = FOLDER / "race.json", FOLDER / "cold.json"
 LIBRARIES = (
-    "homjax",
     "jax",
     "blackjax",
     "numpyro",
@@ -48,19 +49,35 @@ def commit(checkout: Path = Path(__file__).parent) -> str:
         return "unknown"
 
 
-def machine() -> str:
+def machine(libraries: Sequence[str] = LIBRARIES) -> str:
     """The processor and the libraries' versions, in words."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     parts = [f"{names[0] if names else platform.machine()} with {os.cpu_count()} cores"]
     parts.append(f"Python {platform.python_version()}")
-    for library in LIBRARIES:
+    for library in libraries:
         try:
             parts.append(f"{library} {version(library)}")
         except PackageNotFoundError:
             continue
-    if (folder := cmdstan()) is not None:
+    if libraries == LIBRARIES and (folder := cmdstan()) is not None:
         found = re.findall(r"CMDSTAN_VERSION := (\S+)", (folder / "makefile").read_text())
         parts += [f"CmdStan {number}" for number in found]
     return ", ".join(parts)
+
+
+def setting(libraries: Sequence[str] = LIBRARIES) -> str:
+    """Where and on what code a figure is measured."""
+    return f"{machine(libraries)}, homjax at commit {commit()}"
+
+
+def settings_of(runs: list[Record]) -> str:
+    """A sentence for each setting, which names its targets if there are several."""
+    targets: dict[str, dict[str, None]] = {}
+    for run in runs:
+        targets.setdefault(run["setting"], {})[run["target"]] = None
+    return " ".join(
+        f"Measured {', '.join(names) + ' ' if len(targets) > 1 else ''}on {text}."
+        for text, names in targets.items()
+    )

@@ -59,7 +59,7 @@ def run(workers: Processes, seed: int, options: dict, reference: dict | None) ->
             result = score(values, reference)
             gradients = lap.warmup_gradients + lap.sampling_gradients
             sampling = lap.seconds * lap.sampling_gradients / gradients
-            ess, waited = result.ess * job.chains / len(values), workers.prepared() + lap.waited
+            ess, waited = result.ess, workers.prepared() + lap.waited
             cold = cold_start(waited, sampling / lap.length, ess / lap.length, job.length)
             outcome = {
                 "status": "unmixed" if not result.mixed else "ok" if result.agrees else "wrong",
@@ -76,8 +76,6 @@ def run(workers: Processes, seed: int, options: dict, reference: dict | None) ->
                 "sampling_gradients": lap.sampling_gradients,
                 "timed_compilations": compilations,
             }
-            if job.reuse:
-                outcome |= {"first_result_seconds": None, "cold_seconds": None}
             if result.mixed or lap.seconds + sampling > job.cap or lap.length >= 512 * job.length:
                 return outcome
             workers.double()

@@ -24,7 +24,6 @@ EFFICIENCY = Measure(
     "ESS per 1,000 gradients",
     lambda run: 1000 * run["ess"] / (run["warmup_gradients"] + run["sampling_gradients"]),
 )
-SAMPLING = Measure("The same, after warm-up", lambda r: 1000 * r["ess"] / r["sampling_gradients"])
 COLD = Measure("Cold start, s", lambda run: run["cold_seconds"], more_is_better=False)
 FIRST = Measure("First result, s", lambda run: run["first_result_seconds"], more_is_better=False)
 
@@ -62,9 +61,17 @@ def standings(runs: list[Record], target: str, precision: str = "float64") -> di
     return {name: Standing(name, [run for run in here if run["sampler"] == name]) for name in names}
 
 
+def best_of_ours(field: dict[str, Standing], measure: Measure) -> Standing | None:
+    """The direct call, but for the rate, which is that of the faster way to call."""
+    if measure is not RATE:
+        return field.get("homjax")
+    ours = [s for name, s in field.items() if name.startswith("homjax") and s.values(RATE)]
+    return max(ours, key=lambda way: median(way.values(RATE)), default=None)
+
+
 def best_peer(field: dict[str, Standing], measure: Measure) -> Standing | None:
     peers = [s for name, s in field.items() if not name.startswith("homjax") and s.values(measure)]
-    if measure in (EFFICIENCY, SAMPLING):
+    if measure is EFFICIENCY:
         peers = [peer for peer in peers if peer.sampler != "geosss"]  # It takes no gradients.
     best = max if measure.more_is_better else min
     return best(peers, key=lambda peer: median(peer.values(measure)), default=None)

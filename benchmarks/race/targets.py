@@ -6,7 +6,7 @@
 
 `space` takes the library that supplies the spaces: homjax, or a peer's stand-in for it. A target
 holds NumPy arrays only, so a timed process can unpickle it without importing a data set's library.
-A target with a `start` gives it to every chain of every sampler.
+A target with a `start` has every chain of every sampler begin there.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from benchmarks.race.field import Field
 from benchmarks.race.pose_graph import PoseGraph
 
 Point = Any
@@ -225,6 +226,8 @@ TARGETS: dict[str, Callable[[], Target]] = {
     "covariance": Covariance,
     "wilson": Wilson,
     "pose-graph": PoseGraph,
+    "field": Field,
 }
-# The graph has a table of its own. Its ratio would swamp the mean of the others.
-AVERAGED = [name for name in TARGETS if name != "pose-graph"]
+# These have a table of their own. Their ratios would swamp the mean of the others.
+LARGE = "pose-graph", "field"
+AVERAGED = [name for name in TARGETS if name not in LARGE]

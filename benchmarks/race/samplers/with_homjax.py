@@ -10,18 +10,23 @@ import jax
 import numpy as np
 
 import homjax as hj
-from benchmarks.race.job import SCORED_CHAINS, Job, Lap, Laps, Ready
+from benchmarks.race.job import Job, Lap, Laps, Ready
 
 
-def prepare(job: Job) -> Laps:
+def prepare(job: Job, jit: bool = False) -> Laps:
+    """A direct call traces the density and checks the run's health. Under `jit` it does neither."""
     warnings.simplefilter("ignore", hj.SamplingWarning)  # Chains differ by the models' symmetries.
     logdensity, space = job.target.logdensity, job.target.space(hj)
     options = {"num_chains": job.chains, "num_warmup": job.length}
     options["init"] = getattr(job.target, "start", None)
 
+    def call(key: jax.Array, length: int) -> Any:
+        return hj.sample(key, logdensity, space, num_samples=length, **options)
+
+    program = jax.jit(call, static_argnums=1) if jit else call
+
     def sample(key: jax.Array, length: int) -> Any:
-        result = hj.sample(key, logdensity, space, num_samples=length, **options)
-        return jax.block_until_ready(result)
+        return jax.block_until_ready(program(key, length))
 
     # homjax compiles within its first call, so that whole call is its cold start.
     sample(jax.random.key(0), job.length)
@@ -42,7 +47,7 @@ def prepare(job: Job) -> Laps:
                 if seconds[0] > 0.2:
                     break
             yield Lap(
-                jax.tree.map(lambda x: np.asarray(x)[:SCORED_CHAINS], result.draws),
+                jax.tree.map(np.asarray, result.draws),
                 length,
                 statistics.median(seconds),
                 0.0,

@@ -40,7 +40,7 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
                 draws=length,
                 chains=job.chains,
                 seed=seed + 1,
-                low_rank_modified_mass_matrix={"diagonal": False, "low-rank": True}[mass],
+                adaptation={"diagonal": "diag", "low-rank": "low_rank"}[mass],
                 progress_bar=False,
                 return_raw_trace=True,
                 blocking=False,

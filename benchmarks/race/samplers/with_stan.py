@@ -4,10 +4,8 @@ import logging
 import os
 import re
 import shutil
-import sys
 import tempfile
 import time
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -54,27 +52,19 @@ def _read(path: str) -> tuple[dict[str, np.ndarray], float]:
     return columns | {"z": table[:, len(columns) :]}, float(seconds)
 
 
-def compiled(name: str, reuse: bool) -> cmdstanpy.CmdStanModel:
-    sources = "".join((PROGRAMS / f"{part}.stan").read_text() for part in (name, "gram_schmidt"))
-    kept = Path(sys.prefix, "stan-programs", f"{name}-{zlib.crc32(sources.encode()):x}")
-    if reuse and kept.exists():
-        return cmdstanpy.CmdStanModel(exe_file=kept)
+def compiled(name: str) -> cmdstanpy.CmdStanModel:
     folder = Path(shutil.copytree(PROGRAMS, tempfile.mkdtemp(), dirs_exist_ok=True))
-    model = cmdstanpy.CmdStanModel(
+    return cmdstanpy.CmdStanModel(
         folder / f"{name}.stan",
         stanc_options={"O1": True},
         cpp_options={"STAN_NO_RANGE_CHECKS": "true"},
     )
-    if reuse:
-        kept.parent.mkdir(exist_ok=True)
-        shutil.copy(model.exe_file, kept)
-    return model
 
 
 def prepare(job: Job, **coordinates: Any) -> Laps:
     logging.getLogger("cmdstanpy").disabled = True
     cmdstanpy.set_cmdstan_path(str(cmdstan()))
-    model = compiled(type(job.target).__name__.lower(), job.reuse)
+    model = compiled(type(job.target).__name__.lower())
     cores = min(job.chains, os.cpu_count() or 1)
 
     def laps(seed: int, ready: Ready, mass: str) -> Iterator[Lap]:

@@ -2,10 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import ortho_group, special_ortho_group
+from scipy.stats import ortho_group
 
 from benchmarks.race.constraints import Orthonormality
-from benchmarks.race.reparametrisations import Embedding, Reparametrisation, around, product
+from benchmarks.race.field import Field
+from benchmarks.race.pose_graph import PoseGraph, parts
+from benchmarks.race.reparametrisations import Embedding, Reparametrisation, chart_of, product
 
 
 @pytest.mark.parametrize("factor", ["cholesky", "scaled"])
@@ -48,15 +50,25 @@ def test_quaternions_give_haar_measure(group, n):
     assert abs(squares.mean() - 1) < 4 * squares.std() / np.sqrt(len(squares))
 
 
-def test_chart_around_rotations_is_weighted_by_its_volume():
-    chart = around(special_ortho_group.rvs(3, size=2, random_state=0))
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize(
+    ("target", "entries"),
+    [
+        (PoseGraph(4), lambda g: parts(g).ravel()),
+        (Field(5), lambda point: jnp.hstack([point["noise"], point["headings"]])),
+    ],
+)
+def test_charts_of_the_large_models_are_weighted_by_their_volume(target, entries, centred):
+    chart = chart_of(target, centred=centred)
 
     @jax.jit
     def gap(z):
-        J = jax.jacfwd(lambda z: chart.place(z)[0].ravel())(z)
-        return 0.5 * jnp.linalg.slogdet(J.T @ J)[1] - chart.place(z)[1]
+        J = jax.jacfwd(lambda z: entries(chart.place(z)[0]))(z)
+        return jnp.linalg.slogdet(J)[1] - chart.place(z)[1]
 
-    assert gap(np.random.default_rng(0).normal(size=6)) == pytest.approx(gap(np.zeros(6)))
+    zero = np.zeros(chart.size)
+    assert gap(np.random.default_rng(0).normal(size=chart.size)) == pytest.approx(gap(zero))
+    np.testing.assert_allclose(entries(chart.place(zero)[0]), entries(target.start), atol=1e-12)
 
 
 def test_constraint_holds_on_the_space_and_has_the_right_derivatives():

@@ -1,17 +1,20 @@
+from benchmarks import report as pages
 from benchmarks.race import report, results
-from benchmarks.race.standings import standings
+from benchmarks.race.standings import COLD, RATE, standings
+from benchmarks.tables import UNMEASURED
 
 
 def run(target, sampler, ess, status="ok", **more):
     counts = {"warmup_gradients": 500, "sampling_gradients": 500, "chains": 4, "settings": {}}
     outcome = {"status": status, "ess": ess, "seconds": 1.0, "cold_seconds": 4.0}
     counts |= {"precision": "float64", "first_result_seconds": 5.0}
+    counts |= {"setting": "a machine", "device": "cpu", "jax": "1.0", "cap": 30}
     return {"target": target, "sampler": sampler} | counts | outcome | more
 
 
 RUNS = [
     *(run("pose", "homjax", ess) for ess in (100, 800, 900)),
-    run("pose", "homjax-1024", 9000),
+    run("pose", "homjax-jit", 1000, cold_seconds=1.0),
     run("pose", "numpyro-dense", 100),
     run("pose", "numpyro-diagonal", 50, cold_seconds=2.0),
     run("pose", "blackjax-dense", 5000, "wrong"),
@@ -23,46 +26,62 @@ RUNS = [
 FIELDS = {target: standings(RUNS, target) for target in ("pose", "pca")}
 
 
-def test_headline_compares_medians_with_the_best_peer_that_counts():
-    pose, pca, mean = report.headline(FIELDS).splitlines()[2:]
-    assert pose == "| pose | 800 | 100 (numpyro-dense) | 8.00× | 4.00 | 2.00 | **0.500× (loss)** |"
+def test_the_rate_is_the_faster_call_against_the_best_peer_that_counts():
+    pose, pca, mean = report.rates(FIELDS).splitlines()[2:5]
+    assert pose == "| pose | 800 | 1,000 | 100 (numpyro-dense) | 10.0× | 8.00× |"
     assert "**0.500× (loss)**" in pca
-    assert "| 2.00× (2 of 7 targets) |" in mean
+    assert "| 2.24× (2 of 7 targets) |" in mean
 
 
-def test_losses_and_bounds_are_stated():
-    assert "ESS a second on pca" in report.losses(FIELDS)
-    assert "cold start on pose" in report.losses(FIELDS)
-    assert "> 200×" in report.other_ratios(FIELDS)
-    assert "1 disagreed with the reference" in report.details(RUNS, "pose")
+def test_the_cold_start_is_that_of_the_direct_call():
+    row = report.cold_starts(FIELDS).splitlines()[2]
+    assert row == "| pose | 4.00 | 2.00 (numpyro-diagonal) | **0.500× (loss)** |"
 
 
-def test_samplers_that_did_not_run_are_named():
-    details = report.details(RUNS, "pose")
-    assert "| nutpie-diagonal | – | – | – | – | not installed |" in details
-    assert "Not timed: stan-diagonal, stan-dense, nutpie-low-rank," in details
-    assert "| not timed | – |" in report.other_ratios(FIELDS).splitlines()[3]
+def test_losses_are_stated_and_so_is_a_target_with_no_run_that_counts():
+    assert report.losses(FIELDS, RATE) == "pca 0.500×"
+    assert report.losses(FIELDS, COLD) == "pose 0.500×"
+    runs = [run("pca", "homjax", 900, "wrong"), run("pca", "stan-dense", 1)]
+    assert report.losses(report.fields_of(runs, ["pca"]), RATE) == "pca (no run counts)"
+
+
+def test_every_sampler_is_accounted_for():
+    table = report.everyone(FIELDS)
+    assert "| homjax | 800 / 4.00 (3) | 100 / 4.00 (1) |" in table
+    assert "| nutpie-diagonal | (1 not installed) |  |" in table
+    assert "< 4.00 (1 hit the cap)" in table and "1 off the reference" in table
+    assert "Not timed on any target: stan-diagonal, stan-dense, nutpie-low-rank," in table
 
 
 def test_float32_meets_stan_in_float64_and_jax_peers_in_float32():
     runs = [
-        run("pose", "homjax", 1),
         run("pose", "numpyro-dense", 1000),
         run("pose", "stan-dense", 200, cold_seconds=None),
         run("pose", "homjax", 600, precision="float32"),
         run("pose", "numpyro-dense", 100, precision="float32", cold_seconds=8.0),
     ]
-    row = report.headline(report.fields_of(runs, "float32")).splitlines()[4]
-    assert row == "| pose | 600 | 200 (stan-dense) | 3.00× | 4.00 | 8.00 | 2.00× |"
+    assert "pose, float32: cold 2.00×, rate 3.00×" in report.ratios(runs)
 
 
 def test_an_unmixed_peer_on_the_graph_is_credited_with_its_ess():
     runs = [
         run("pose-graph", "homjax", 300),
-        run("pose-graph", "numpyro-identity", 5),
+        run("pose-graph", "numpyro-diagonal", 5),
         run("pose-graph", "blackjax-chees", 10, "unmixed"),
     ]
-    assert "| float64 | 300 | < 10.0 (blackjax-chees) | > 30.0× |" in report.graph(runs)
+    table = report.large(report.fields_of(runs, ["pose-graph"]))
+    assert "| < 10.0 (blackjax-chees) | > 30.0× |" in table
+
+
+def test_the_manual_keeps_no_figure_that_the_results_lack(tmp_path):
+    (tmp_path / "docs").mkdir()
+    for page in "README.md", "docs/benchmarks.md":
+        (tmp_path / page).write_bytes((pages.ROOT / page).read_bytes())
+    results.merge(tmp_path / "race.json", RUNS[:-2])
+    pages.write(tmp_path, tmp_path)
+    readme, page = ((tmp_path / p).read_text("utf-8") for p in ("README.md", "docs/benchmarks.md"))
+    assert "| pose 0.500× |" in readme and "small problems" not in readme
+    assert f"<!-- table: batch -->\n\n{UNMEASURED}" in page
 
 
 def test_a_rerun_replaces_every_run_on_its_target_and_no_other(tmp_path):

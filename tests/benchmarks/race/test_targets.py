@@ -7,6 +7,7 @@ from scipy import special, stats
 from sklearn.datasets import load_breast_cancer
 
 from benchmarks.race import exact, references
+from benchmarks.race.field import Field
 from benchmarks.race.pose_graph import PoseGraph
 from benchmarks.race.reparametrisations import Reparametrisation, product, special_unitary
 from benchmarks.race.targets import TARGETS
@@ -102,3 +103,18 @@ def test_pose_graph_noise_is_as_its_density_says_and_odometry_drifts():
     logdensity, terms = jax.jit(graph.logdensity), 3 * len(graph.first)
     assert abs(-2 * logdensity(graph.truth) - terms) < 4 * np.sqrt(2 * terms)
     assert -2 * logdensity(graph.start) > 5 * terms
+
+
+def test_field_is_the_stated_model_and_its_stored_means_are_those_of_quadrature():
+    field, rng = Field(), np.random.default_rng(0)
+
+    def gap(noise):
+        headings = field.truth + 0.01 * rng.normal(size=len(field.truth))
+        slips = stats.norm(field.turns, noise[0]).logpdf(np.diff(headings, prepend=0))
+        misses = stats.norm(headings[field.seen], noise[1]).logpdf(field.readings)
+        prior = stats.lognorm(field.prior_sd, scale=field.medians).logpdf(noise)
+        point = {"headings": headings % (2 * np.pi), "noise": noise}
+        return slips.sum() + misses.sum() + prior.sum() - jax.jit(field.logdensity)(point)
+
+    assert gap(np.array([0.02, 0.03])) == pytest.approx(gap(np.array([0.01, 0.07])))
+    np.testing.assert_allclose(references.stored()["field"]["mean"], exact.field_means(field))
