@@ -4,6 +4,7 @@ Characters i and j share a chapter with log-odds c + (U diag(λ) Uᵀ)ᵢⱼ. U 
 Stiefel(77, 3) a priori, λ is N(0, 16²) and c is N(0, 10²).
 """
 
+import itertools
 from pathlib import Path
 
 import jax
@@ -19,9 +20,15 @@ import homjax as hj
 graph = networkx.les_miserables_graph()
 edges = networkx.to_numpy_array(graph, weight=None)
 pairs = np.triu(np.ones_like(edges), 1)
-values, vectors = np.linalg.eigh(edges - edges.mean())
 
-space = {"U": hj.Stiefel(len(graph), 3), "weights": hj.Euclidean(3), "intercept": hj.Euclidean()}
+# The density ignores the order and the signs of the columns of U, so count those copies as one.
+changes = itertools.product(itertools.permutations(range(3)), itertools.product([1, -1], repeat=3))
+orders, signs = zip(*changes, strict=True)
+space = hj.Quotient(
+    {"U": hj.Stiefel(len(graph), 3), "weights": hj.Euclidean(3), "intercept": hj.Euclidean()},
+    lambda g, x: x | {"U": x["U"][:, g["order"]] * g["sign"], "weights": x["weights"][g["order"]]},
+    {"order": orders, "sign": signs},
+)
 
 
 def log_odds(point):
@@ -49,8 +56,6 @@ def invariants(point):
 
 
 def run(**options):
-    # A poor mode, with one negative weight, can trap a chain that starts at random.
-    options.setdefault("init", {"U": vectors[:, -3:], "weights": values[-3:], "intercept": 0.0})
     return hj.sample(jax.random.key(0), logdensity, space, **options)
 
 
