@@ -1,7 +1,7 @@
 """Tuning the joint move: which parameters are shared, its proposal, and whether it pays.
 
-It is tried once the log density is seen to mix slowly, as it does when a shared scale is slow. It
-is kept if its slowest coordinate moves further for each gradient than that of plain HMC.
+It is tried once something is seen to mix slowly, and is kept if its slowest coordinate moves
+further for each gradient than that of plain HMC.
 """
 
 import enum
@@ -22,7 +22,7 @@ from homjax.spaces import chart
 from homjax.spaces.base import Position, Space
 
 # A jump is a mean squared change over a variance. Independent draws jump by 2.
-SLOW_JUMP = 0.3  # of the log density, below which the move is worth a thought
+SLOW_JUMP = 0.3  # of the slowest feature, below which the move is worth a thought
 _HOPED_JUMP = 0.75  # of the move, by which to judge it before it is compiled
 _MARGIN = 3.0  # by which it must win, since a count of gradients leaves out its factorisations
 _TRIALS = 3  # windows in which to win
@@ -47,8 +47,8 @@ class Joint(NamedTuple):
 
     field: Field
     proposal: Proposal
-    phase: Array
-    fits: Array  # how many windows it has learnt from
+    phase: Any
+    fits: Any  # how many windows it has learnt from
 
     @property
     def runs(self) -> Any:
@@ -82,7 +82,7 @@ def find_field(pattern: Any) -> Field | None:
 
 
 def may_pay(field: Field, jump: Any, gradients: Any) -> Any:
-    """Whether to try the move, given the log density's jump under HMC and what that costs."""
+    """Whether to try the move, given the least jump under HMC and what that costs."""
     return (jump < SLOW_JUMP) & (_HOPED_JUMP / field.overhead > jump / gradients)
 
 

@@ -13,7 +13,7 @@ from homjax.adaptation.joint import Joint, Phase, Tally
 from homjax.adaptation.options import Settings, Target
 from homjax.adaptation.schedule import Segment, Window
 from homjax.adaptation.state import ChainState, metric_in_use
-from homjax.backend import TRACING, Backend, row, select
+from homjax.backend import TRACING, Backend, namespace, row, select
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian
 from homjax.dynamics.positions import from_rows
 from homjax.kernels.joint import Field, JointInfo, joint_transition
@@ -27,6 +27,7 @@ _SMALLEST = 8  # dimensions of a model that may have a field
 _SMALLEST_TRACED = 256
 _PLAIN_SHARE = 0.25  # of the move's gradients, which HMC gets once the move is in use
 _MOST_REPEATS = 4
+_STABLE = 0.05  # the acceptance rate of a trajectory of the field that has not begun to diverge
 
 
 def field_of(settings: Settings, logdensity: Any, traced: bool) -> Field | None:
@@ -82,7 +83,10 @@ class WithJointMove(Sampler):
         chains, report = super().step(target, tuning, chains, seeds, iteration, segment)
         learnt = jax.vmap(joint.update, (None, 0, 0, 0))(own.field, tally, info, report.gradients)
         chains = chains._replace(tally=select(segment.tunes & runs, learnt, tally))
-        return chains, report._replace(gradients=report.gradients + info.num_gradients)
+        # HMC diverges in the neck of a funnel, which costs no draws if the move is stable there.
+        covered = (own.phase == Phase.IN_USE) & (info.field_acceptance > _STABLE)
+        plain = report.info._replace(is_divergent=report.info.is_divergent & ~covered)
+        return chains, report._replace(info=plain, gradients=report.gradients + info.num_gradients)
 
     def for_loop(self, tuning: Tuning) -> Tuning:
         return super().for_loop(tuning)._replace(joint=_unless_dropped(tuning.joint))
@@ -111,7 +115,7 @@ class WithJointMove(Sampler):
         xp, space, own = backend.xp, self.settings.space, tuning.joint
         new, ends = super().end_window(backend, target, tuning, chains, rings, window)
         entries = history.recent(rings, window)[0]
-        steps, jump = history.errors_and_steps(entries)[1].mean(), _jump_of_logdensity(chains)
+        steps, jump = history.errors_and_steps(entries)[1].mean(), _least_jump(chains)
         due = window.refits & (window.stop >= verdicts.FIRST_JUMPS) & (new.status < Status.SETTLED)
         if own is None and xp is np and due and jump < joint.SLOW_JUMP:
             field = field_of(self.settings, target.logdensity, False)
@@ -155,8 +159,12 @@ def _unless_dropped(own: Joint | None) -> Any:
     return None if known and own.phase == Phase.DROPPED else own
 
 
-def _jump_of_logdensity(chains: Chains) -> Any:
-    """Over its variance in all chains together, of which a slow chain sees only a part."""
-    within = chains.moments.variance[..., -1].mean()
-    between = chains.moments.mean[..., -1].var()
-    return chains.tuner.length.jump[:, 0, -1].mean() * within / (within + between)
+def _least_jump(chains: Chains) -> Any:
+    """Of what is watched, over its variance in all chains, of which a slow chain sees only a part.
+
+    The log density alone would miss a scale whose prior term makes up for the field's, as in a track.
+    """
+    xp, (mean, variance) = namespace(chains), chains.moments
+    within, between = variance.mean(axis=(0, 1)), mean.var(axis=(0, 1))
+    jumps = chains.tuner.length.jump[:, 0].mean(axis=0) * within / (within + between)
+    return xp.min(xp.where(within > 0, jumps, 2))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from homjax.adaptation.joint import Joint
 from homjax.adaptation.ladder import Gaussian, Ladder
 from homjax.adaptation.state import ChainState, Hessian, Replicas
 from homjax.diagnostics.health import check
@@ -17,7 +18,9 @@ from homjax.diagnostics.mapping import as_points_of, map_draws, simulate_draws
 from homjax.diagnostics.summary import Summary, summarise
 from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
+from homjax.kernels.joint import Field, Proposal
 from homjax.linalg.sparse.factor import Factor, Panel
+from homjax.linalg.sparse.plan import Level, Plan
 from homjax.spaces.base import Space
 from homjax.spaces.parts.sides import Side
 from homjax.spaces.product import as_space
@@ -37,6 +40,11 @@ register("Replicas", Replicas)
 register("Ladder", Ladder)
 register("Gaussian", Gaussian)
 register("Side", Side)
+register("Joint", Joint)
+register("Field", Field)
+register("Proposal", Proposal)
+register("Plan", Plan)
+register("Level", Level)
 
 
 @jax.tree_util.register_dataclass
