@@ -67,9 +67,12 @@ def _solve(factor: sparse.Factor, forces: Array) -> Array:
 
 
 def _wanted_diagonal(xp: Any, diagonal: Any, least: Any, scale: Any) -> Any:
-    """Where the density is straight or flat, the climber's scale or the space's size serves."""
-    wanted = xp.maximum(xp.abs(diagonal), least)
-    return xp.where((least == 0) & (wanted * scale**2 < 0.01), scale**-2, wanted)
+    """Where the density is straight or flat, the climber's scale or the space's size serves.
+
+    A climber perturbs n states at once, so it takes their noise level for √n times too narrow.
+    """
+    wanted, flat = xp.maximum(xp.abs(diagonal), least), 0.1 / max(len(diagonal), 10)
+    return xp.where((least == 0) & (wanted * scale**2 < flat), scale**-2, wanted)
 
 
 def _dense(land: Landscape, site: Site, scale: Any, stiffness: Any) -> Curvature:
@@ -146,16 +149,27 @@ def _sparse(
     entries = sparse.recover(plan, times)
     entries = jnp.where(jnp.isfinite(entries), entries, 0)
     diagonal, least = sparse.diagonal(plan, entries), space.least_mass.astype(entries.dtype)
-    wanted = _wanted_diagonal(jnp, diagonal, least, scale)
     frame, white = frames_at(space, Q, world).fixed, fixed_normal(NUM_DRAWS, len(force))
-    # Far from the optimum, a noise level that every term shares makes the Hessian indefinite by as
-    # much as its own entry. Damping all else that much would stop the slow motions.
-    shared = jnp.bincount(plan.pairs[0], length=len(force)) > len(force) // 4
+    links = jnp.bincount(plan.pairs[0], length=len(force))
+    shared = links > len(force) // 4
+    # The density is straight in a noise level that is far too high, and the climber's scale for it
+    # is one over its number of states. Steps of that many scales are neither wild nor endless.
+    floor = jnp.where(shared, jnp.maximum(least, jnp.abs(force) / (scale * links)), least)
+    wanted = _wanted_diagonal(jnp, diagonal, floor, scale)
+
+    def damping_at(level: Array) -> tuple[Array, Array]:
+        """The damping, and whether it is too slight to hide a saddle."""
+        damping = jnp.where(level == 0, 0, _FACTOR ** (level + 3.0 - _LEVELS))
+        return damping, damping < 100 * jnp.finfo(force.dtype).eps ** 0.5
 
     def attempt(state: tuple) -> tuple:
         level = state[0] + 1
-        damping = jnp.where(level == 0, 0, _FACTOR ** (level + 3.0 - _LEVELS))
-        damping = jnp.where(shared & (level > 0), jnp.maximum(damping, 3), damping)
+        damping, slight = damping_at(level)
+        # Far from the optimum, a shared noise level makes the Hessian indefinite by as much as its
+        # own entry. Damping all else that much would stop the slow motions. And until they have
+        # settled it is held still, or its gain would outbid theirs in the line search.
+        held = jnp.where(slight, 3, 3 + 1 / (wanted * scale**2))
+        damping = jnp.where(shared & (level > 0), jnp.maximum(damping, held), damping)
         # Just enough to bound a motion of everything together, as of a graph with no anchor.
         shift = space.tie(frame, wanted - diagonal + damping * wanted + least / space.dim)[0]
         factor = sparse.cholesky(plan, entries, shift)
@@ -165,5 +179,4 @@ def _sparse(
     first = level - 1, jax.tree.map(jnp.zeros_like, blank), False
     level, factor, _ = jax.lax.while_loop(lambda s: (s[0] < _LEVELS) & ~s[2], attempt, first)
     draws = jax.vmap(factor.solve_root)(jnp.asarray(white, float))
-    concave = _FACTOR ** (level + 3.0 - _LEVELS) < 100 * jnp.finfo(force.dtype).eps ** 0.5
-    return Curvature(factor, factor.solve(force), draws, concave, level)
+    return Curvature(factor, factor.solve(force), draws, damping_at(level)[1], level)
