@@ -123,6 +123,9 @@ def prepare(
     num_chains = count("num_chains", 4 if num_chains is None else num_chains)
     sizes = count("num_warmup", num_warmup, 0), num_samples, count("thin", thin)
     schedule = Schedule(*sizes, settings.max_steps, num_chains)
+    if not num_samples:  # The kernel that a warm-up alone hands on has no joint move.
+        options = dataclasses.replace(settings.options, joint_move=False)
+        settings = dataclasses.replace(settings, options=options)
     if target_acceptance is None:
         target_acceptance = default_acceptance(settings.integrator)
     if reference is not None and not settings.tempered:

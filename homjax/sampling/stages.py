@@ -204,7 +204,7 @@ def assemble(job: Job, run: Run, kept: Any, columns: Any) -> Result:
         health["lp_before"] = before
     state = state._replace(still=still, anchor=run.anchor)
     if isinstance(job.init, ChainState):
-        state = _in_form_of(job.init, state)
+        state = _in_form_of(job.init, state)._replace(joint=state.joint)
     gradients = {phase: counts[phase] for phase in COUNTS[:2]}
     return Result(kept, stats, gradients, state, health, space, job.target.keep is not None)
 
