@@ -157,19 +157,12 @@ def _sparse(
     floor = jnp.where(shared, jnp.maximum(least, jnp.abs(force) / (scale * links)), least)
     wanted = _wanted_diagonal(jnp, diagonal, floor, scale)
 
-    def damping_at(level: Array) -> tuple[Array, Array]:
-        """The damping, and whether it is too slight to hide a saddle."""
-        damping = jnp.where(level == 0, 0, _FACTOR ** (level + 3.0 - _LEVELS))
-        return damping, damping < 100 * jnp.finfo(force.dtype).eps ** 0.5
-
     def attempt(state: tuple) -> tuple:
         level = state[0] + 1
-        damping, slight = damping_at(level)
+        damping = jnp.where(level == 0, 0, _FACTOR ** (level + 3.0 - _LEVELS))
         # Far from the optimum, a shared noise level makes the Hessian indefinite by as much as its
-        # own entry. Damping all else that much would stop the slow motions. And until they have
-        # settled it is held still, or its gain would outbid theirs in the line search.
-        held = jnp.where(slight, 3, 3 + 1 / (wanted * scale**2))
-        damping = jnp.where(shared & (level > 0), jnp.maximum(damping, held), damping)
+        # own entry. Damping all else that much would stop the slow motions.
+        damping = jnp.where(shared & (level > 0), jnp.maximum(damping, 3), damping)
         # Just enough to bound a motion of everything together, as of a graph with no anchor.
         shift = space.tie(frame, wanted - diagonal + damping * wanted + least / space.dim)[0]
         factor = sparse.cholesky(plan, entries, shift)
@@ -179,4 +172,8 @@ def _sparse(
     first = level - 1, jax.tree.map(jnp.zeros_like, blank), False
     level, factor, _ = jax.lax.while_loop(lambda s: (s[0] < _LEVELS) & ~s[2], attempt, first)
     draws = jax.vmap(factor.solve_root)(jnp.asarray(white, float))
-    return Curvature(factor, factor.solve(force), draws, damping_at(level)[1], level)
+    concave = _FACTOR ** (level + 3.0 - _LEVELS) < 100 * jnp.finfo(force.dtype).eps ** 0.5
+    # The level waits until the states have settled, or its gain would hide their bad steps.
+    whole, own = jax.vmap(factor.solve)(jnp.stack([force, force * ~shared]))
+    waits = jnp.sum(own * force * ~shared) / 2 > 1
+    return Curvature(factor, jnp.where(waits, own * ~shared, whole), draws, concave, level)

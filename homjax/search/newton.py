@@ -64,8 +64,9 @@ def refine(
         peak = Peak(
             climber._replace(site=site, log_mass=log_mass), seen.features[0], spreads, doubt
         )
-        # Higher but with far less mass is the way down a funnel.
-        falling = (log_mass < highest - tolerance) | xp.isnan(log_mass)
+        # Higher but with far less mass is the way down a funnel, unless damping took the mass.
+        measured = found.concave | found.factor.is_dense
+        falling = (measured & (log_mass < highest - tolerance)) | xp.isnan(log_mass)
         new = select(falling, old, Laplace(peak, found.factor, found.draws))
         new = _marked(new, converged & ~falling)
 
