@@ -6,7 +6,7 @@ XLA's options here apply to nothing else in the process.
 import concurrent.futures
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Host(Backend):
     xp = np
 
     def __init__(self, sharding: Any, work: int) -> None:
-        self.sharding = sharding
+        self.sharding, self.work = sharding, work
         options = (_QUICK if work < LIGHT_WORK else {}) | _FRUGAL | guard.OPTIONS
         self.options = tuple(options.items())
 
@@ -75,6 +75,30 @@ class Host(Backend):
             return jax.tree.map(lambda part: part * np.nan, function(np.eye(*matrix.shape)))
 
 
+class Rehearsal(Host):
+    """It skips every loop, and its programs give zeros without waiting to be compiled.
+
+    So code that runs on it shows the forms of its results at once.
+    """
+
+    def program(self, function: Callable, static: tuple, *constants: Any) -> Any:
+        program = super().program(function, static, *constants)
+
+        def call(*arguments: Any) -> Any:
+            likes = program.prepare(*arguments)[0].results
+            return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), likes)
+
+        return call
+
+    def loop(self, going: Callable, step: Callable, state: Any) -> Any:
+        return state
+
+
+class _Compiling(NamedTuple):
+    program: concurrent.futures.Future
+    results: Any  # their shapes and dtypes
+
+
 class Program:
     """A function with its first arguments. It is compiled once for each form of the rest.
 
@@ -88,9 +112,9 @@ class Program:
         leaves, tree = jax.tree.flatten(constants)
         self._constants = [_placed(leaf, host.sharding) for leaf in map(working, leaves)]
         self._key = function, static, tree, _forms(self._constants), host.sharding, host.options
-        self._known: dict[Any, concurrent.futures.Future] = {}
+        self._known: dict[Any, _Compiling] = {}
 
-    def prepare(self, *arguments: Any) -> tuple[concurrent.futures.Future, list]:
+    def prepare(self, *arguments: Any) -> tuple[_Compiling, list]:
         """Trace it for arguments of this form, and start to compile it on another thread."""
         leaves, tree = jax.tree.flatten(arguments)
         leaves = list(map(working, leaves))
@@ -103,8 +127,8 @@ class Program:
 
     def bound(self, *arguments: Any) -> Callable[[], Any]:
         """The call, ready for any thread to make. JAX's settings are each thread's own."""
-        future, leaves = self.prepare(*arguments)
-        program, wide = future.result(), jax.dtypes.canonicalize_dtype(float) == np.float64
+        compiling, leaves = self.prepare(*arguments)
+        program, wide = compiling.program.result(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def call() -> Any:
             with jax.enable_x64(wide):
@@ -141,7 +165,7 @@ def _compiling(
     split: Any,
     arguments: Any,
     forms: tuple,
-) -> concurrent.futures.Future:
+) -> _Compiling:
     def flat(*leaves: Array) -> Any:
         first, rest = leaves[: len(constant_forms)], leaves[len(constant_forms) :]
         return function(*static, *constants.unflatten(first), *arguments.unflatten(rest))
@@ -156,7 +180,7 @@ def _compiling(
     thread = concurrent.futures.ThreadPoolExecutor(1)
     future = thread.submit(_compile, lowered, dict(options))
     thread.shutdown(wait=False)
-    return future
+    return _Compiling(future, lowered.out_info)
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

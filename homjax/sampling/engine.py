@@ -13,12 +13,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 from homjax.adaptation import history
 from homjax.adaptation.schedule import Segment
 from homjax.backend import row
-from homjax.runtime.compiler import Host, Program
+from homjax.runtime.compiler import Host, Program, Rehearsal
 from homjax.sampling import loop
 from homjax.sampling.chain import by_chain
 from homjax.sampling.job import Job
 from homjax.sampling.layout import mesh_for, step_work
-from homjax.sampling.stages import Run
+from homjax.sampling.stages import Run, begin
 
 
 def host_for(job: Job) -> Host:
@@ -28,6 +28,13 @@ def host_for(job: Job) -> Host:
     # Older JAX has only the class, which newer JAX deprecates.
     single = getattr(jax.sharding, "make_single_device_sharding", None)
     return Host((single or jax.sharding.SingleDeviceSharding)(job.devices[0]), work)
+
+
+def compile_ahead(host: Host, job: Job, seed: Any) -> None:
+    """Start to compile the loop before the search, unless that must first choose the mass."""
+    run = begin(Rehearsal(host.sharding, host.work), job, seed)
+    if job.sampler.drawn(run.tuning, run.ensembles.chains)[0].hessian is None:
+        Engine(host, job, run, job.schedule.num_warmup > 0)
 
 
 class Engine:

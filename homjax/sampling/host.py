@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from homjax.adaptation.schedule import Segment
+from homjax.adaptation.state import ChainState
 from homjax.diagnostics.failure import explain
 from homjax.diagnostics.health import SamplingWarning
 from homjax.kernels.noise import as_seed
@@ -23,7 +24,7 @@ from homjax.runtime.threads import one_blas_thread
 from homjax.sampling import snapshots, stages
 from homjax.sampling.chain import Status, by_chain
 from homjax.sampling.devices import Processes
-from homjax.sampling.engine import Engine, host_for
+from homjax.sampling.engine import Engine, compile_ahead, host_for
 from homjax.sampling.job import Job
 from homjax.sampling.loop import COUNTS, kept_template, stat_names
 from homjax.sampling.result import Result, fields_of
@@ -140,7 +141,10 @@ class _Runner:
         job, state = self.job, snapshot and snapshot.fields["state"]
         inputs = jax.device_get((job.init, job.target.mass))
         job = job._replace(init=inputs[0], target=job.target._replace(mass=inputs[1]))
-        run = _in_working_precision(stages.begin(self.host, job, np.array(as_seed(job.key)), state))
+        seed = np.array(as_seed(job.key))
+        if state is None and not isinstance(job.init, ChainState):
+            compile_ahead(self.host, job, seed)
+        run = _in_working_precision(stages.begin(self.host, job, seed, state))
         if failure := int(run.notes["failure"]):
             raise ValueError(explain(failure, job.settings.space, job.init is not None))
         iteration = snapshot.iteration if snapshot else 0

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from homjax.adaptation.options import Target
 from homjax.adaptation.schedule import Segment
 from homjax.backend import TRACING
+from homjax.runtime import products
 from homjax.sampling.chain import Report
 from homjax.spaces.base import Position, Space
 
@@ -61,6 +62,7 @@ def advance(
         one = functools.partial(_run, sampler, capacity, target, tuning, anchor, segment)
         return TRACING.each(one, ensembles)
 
+    run = products.REWRITER.function(run)
     if mesh is not None:
         specs = PartitionSpec(), PartitionSpec(), BY_ENSEMBLE
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=BY_ENSEMBLE, check_vma=False)

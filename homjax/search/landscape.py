@@ -82,8 +82,6 @@ class Landscape:
         self.world, width = np.False_, position_size(space)
         self._visit = backend.program(_visit, (space,), logdensity)
         self._frames = backend.program(_frames, (space,))
-        if self.xp is np:  # so that the two compile side by side
-            self._visit.prepare(self.world, np.zeros((batch, width + self.size + NUM_FACTORS)))  # type: ignore[attr-defined]
         self.origin, frames, (example, _), _ = self._frames(self.world, np.zeros(width))
         # It averages over the generators that share one mass in the moving frame.
         self.tie = backend.averaging(lambda v: space.tie(frames.moving, v)[0], example)
