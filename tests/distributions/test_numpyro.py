@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer.reparam import CircularReparam
 from numpyro.infer.util import log_density
 from scipy import special, stats
 
@@ -149,3 +150,15 @@ def test_poses_are_predicted_from_a_proper_prior_and_a_flat_one_says_why_not():
 def test_only_a_distribution_converts():
     with pytest.raises(TypeError, match="law must be one of"):
         to_numpyro(hj.Sphere(2))
+
+
+def test_circular_reparam_takes_a_law_on_the_torus():
+    law = hd.WrappedNormal(np.zeros(2), 0.5)
+
+    @handlers.reparam(config={"a": CircularReparam()})
+    def model():
+        with numpyro.plate("copies", 3):
+            numpyro.sample("a", to_numpyro(law))
+
+    found = log_density(model, (), {}, {"a_unwrapped": np.full((3, 2), 7.0)})[0]
+    assert found == pytest.approx(6 * stats.norm.logpdf(7 - 2 * np.pi, scale=0.5))

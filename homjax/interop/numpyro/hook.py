@@ -1,10 +1,11 @@
-"""Wrappers of two of NumPyro's methods, which act only for our kernels and our supports.
+"""Wrappers of three of NumPyro's methods, which act only for our kernels and our supports.
 
 NumPyro shows a kernel neither the start of a run nor its end, nor the other chains if they run
 apart. So a wrapper of `MCMC.run` warms all chains up together, and checks their draws afterwards.
 """
 
 import functools
+import types
 import warnings
 import weakref
 from collections.abc import Callable
@@ -13,8 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from numpyro.distributions import ImproperUniform
+from numpyro.distributions import ImproperUniform, constraints
 from numpyro.infer import MCMC
+from numpyro.infer.reparam import CircularReparam
 from numpyro.util import is_prng_key
 
 from homjax.arguments import is_traced
@@ -22,7 +24,7 @@ from homjax.diagnostics.health import SamplingWarning
 from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.kernel import HMC
 from homjax.interop.numpyro.report import problems
-from homjax.interop.numpyro.supports import space_of
+from homjax.interop.numpyro.supports import is_forgiving_circle, space_of
 from homjax.interop.numpyro.uniform import PROPER
 from homjax.runtime.context import standard_context
 from homjax.runtime.signature import checksum
@@ -33,8 +35,15 @@ _MODELS = weakref.WeakKeyDictionary[MCMC, list]()
 
 
 def install() -> None:
-    """Wrap `MCMC.run`, and give words to the empty error of `ImproperUniform.sample`."""
-    plain, plain_sample = MCMC.run, ImproperUniform.sample
+    """Wrap `MCMC.run`, `CircularReparam`, and `ImproperUniform.sample`, whose error is empty."""
+    plain, plain_sample, plain_reparam = MCMC.run, ImproperUniform.sample, CircularReparam.__call__
+
+    @functools.wraps(plain_reparam)
+    def reparam(self: CircularReparam, name: str, fn: Any, obs: Any) -> Any:
+        if is_forgiving_circle(fn.support):  # It asks for the very object `constraints.circular`.
+            parts = {part: getattr(fn, part) for part in ("batch_shape", "event_shape", "log_prob")}
+            fn = types.SimpleNamespace(support=constraints.circular, **parts)
+        return plain_reparam(self, name, fn, obs)
 
     @functools.wraps(plain_sample)
     def sample(self: ImproperUniform, /, *args: Any, **kwargs: Any) -> Any:
@@ -58,7 +67,7 @@ def install() -> None:
         for problem in found:
             warnings.warn(problem.text, SamplingWarning, stacklevel=2)
 
-    MCMC.run, ImproperUniform.sample = run, sample
+    MCMC.run, ImproperUniform.sample, CircularReparam.__call__ = run, sample, reparam
 
 
 def _run(

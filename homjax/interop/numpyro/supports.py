@@ -79,6 +79,13 @@ def forgiving(constraint: constraints.Constraint) -> constraints.Constraint:
     return _NEAR_SPHERE if constraint is constraints.sphere else constraint
 
 
+def is_forgiving_circle(constraint: constraints.Constraint) -> bool:
+    """Whether it is what `forgiving` makes of angles."""
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return isinstance(constraint, _AnyAngle)
+
+
 def support(space: Space) -> constraints.Constraint:
     """The constraint for a site on a space: NumPyro's own, where it has one with the same measure.
 
