@@ -15,6 +15,7 @@ import jax
 import pytest
 
 from tests.cases import EXHAUSTIVE
+from tests.compiling import optimise
 
 if jax.__version_info__ < (0, 11) and not EXHAUSTIVE:
     # Every core has a worker, so compiling one program in parallel parts only adds work.
@@ -46,7 +47,7 @@ def pytest_xdist_setupnodes():
 def _compile_cheaply_and_then_forget(request):
     """Each program holds memory mappings, of which a process may have only so many."""
     optimised = EXHAUSTIVE or request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+    optimise(optimised)
     yield
     jax.clear_caches()
 

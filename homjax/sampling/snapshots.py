@@ -1,12 +1,11 @@
 """A run as a checkpoint knows it: by its identity, and by its state.
 
 A run can resume from its `result.state` alone, which is all that the format promises. The sampler's
-own arrays, stored under their paths, make the resumed run the very same as an unbroken one. Any that
-a later release no longer knows is left out, and that part of warm-up starts afresh.
+own arrays, stored under their paths, make the resumed run the very same as an unbroken one. Any
+that a later release no longer knows is left out, and that part of warm-up starts afresh.
 """
 
 import dataclasses
-import hashlib
 from typing import Any
 
 import jax
@@ -32,8 +31,6 @@ def identity(job: Job, version: int = 3) -> Identity:
     """All that the draws depend on, as a checkpoint of some version has it."""
     settings, schedule, target = job.settings, job.schedule, job.target
     mass = settings.mass if version > 2 else settings.structure
-    if target.mass is not None and version > 2:
-        mass = f"an array with hash {hashlib.sha256(np.asarray(target.mass).tobytes()).hexdigest()[:8]}"
     options = {
         "num_chains": job.num_chains,
         "num_warmup": schedule.num_warmup,
@@ -45,7 +42,11 @@ def identity(job: Job, version: int = 3) -> Identity:
         "integrator": dataclasses.astuple(settings.integrator),
         "target_acceptance": float(target.acceptance),
     }
-    given = job.init, target.mass, target.reference
+    given: dict[str, Any] = {"init": job.init}
+    if settings.tempered:
+        given["reference"] = target.reference
+    elif target.mass is not None:
+        given["mass"] = target.mass
     functions: Any = target.logdensity, target.keep
     return Identity(settings.space, job.key, options, {"tempering": False}, given, *functions)
 

@@ -3,12 +3,14 @@
 A function is known by its formula, in which every number has its place. Another version of JAX may
 spell a formula otherwise, and version 1 files have none. Then the function is known by its values
 at stored points, and by the set of numbers in it, which shows a change that rounding would hide.
+Where a later release has respelt a law that the function calls, its values alone are compared.
 """
 
 import dataclasses
 import functools
 import hashlib
 import json
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +23,15 @@ from homjax.runtime.jaxprs import equations, inner_programs, opened
 from homjax.runtime.signature import checksum
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point, Position, Space
-from homjax.storage.archive import Archive
+from homjax.storage.archive import VERSION, Archive
 from homjax.storage.encoding import Arrays, encode
 from homjax.storage.formula import formula
 
 _FUNCTIONS = ("logdensity", "keep")
+_MATHEMATICS = tuple(
+    os.path.join(os.path.dirname(os.path.dirname(__file__)), part, "")
+    for part in ("distributions", "linalg", "spaces")
+)
 _RANDOM_PROBES = 6
 _START_PROBES = 2  # Here, if nowhere else, the density is finite.
 
@@ -37,7 +43,7 @@ class Identity(NamedTuple):
     key: Array
     settings: dict[str, Any]  # numbers, strings and tuples of them, `num_warmup` and `thin` too
     defaults: dict[str, Any]  # what a setting counts as in a file that is older than it is
-    init: Any
+    given: dict[str, Any]  # the arguments that hold arrays, by name
     logdensity: Traced
     keep: Traced | None
 
@@ -54,7 +60,7 @@ def fingerprint(call: Identity, probes: list[np.ndarray]) -> dict[str, Any]:
         "fingerprint": {
             "jax": jax.__version__,
             "space": _space_digest(call.space),
-            "init": _leaves(call.init),
+            "init": _leaves(call.given),
             "probes": probes,
             "formulas": {name: tuple(formula(getattr(call, name))) for name in _FUNCTIONS},
             **_functions(call, probes),
@@ -75,12 +81,12 @@ def difference(call: Identity, state: Archive) -> str | None:
     for name, value in settings.items():
         if old_settings.get(name) != value:
             return f"it has {name}={old_settings.get(name)!r}, and this call has {value!r}"
-    if not _same_init(old["init"], _leaves(call.init), state.version):
-        return "it has another init"
-    return _other_function(call, old)
+    if name := _other_argument(old["init"], call.given, state.version):
+        return f"it has another {name}"
+    return _other_function(call, old, state.version)
 
 
-def _other_function(call: Identity, old: dict[str, Any]) -> str | None:
+def _other_function(call: Identity, old: dict[str, Any], version: int) -> str | None:
     same_jax = old["jax"] == jax.__version__
     probe = functools.cache(lambda evaluate: _functions(call, old["probes"], evaluate))
     ways = [_evaluate] if "formulas" in old else [_evaluate, _evaluate_as_version_1]
@@ -91,9 +97,12 @@ def _other_function(call: Identity, old: dict[str, Any]) -> str | None:
             return f"its {name} gave other values"
         if new.whole == whole and new.complete:
             continue
-        now = probe(_evaluate)[name]
-        if not any(_alike(was["values"], probe(way)[name]["values"], same_jax) for way in ways):
+        respelt = version < VERSION and new.outline != outline and _calls_homjax(function)
+        now, tight = probe(_evaluate)[name], same_jax and not respelt
+        if not any(_alike(was["values"], probe(way)[name]["values"], tight) for way in ways):
             return f"its {name} gave other values"
+        if respelt:
+            continue
         # Some constants come from inside JAX's own functions, and change with its version.
         for part in ("data", "constants") if same_jax else ("data",):
             if was[part] != now[part]:
@@ -105,9 +114,16 @@ def _other_function(call: Identity, old: dict[str, Any]) -> str | None:
     return None
 
 
+def _calls_homjax(function: Traced | None) -> bool:
+    """Whether some of a function is homjax's own mathematics, which a release may have mended."""
+    places = [e.source_info.traceback for e in equations(function.code.jaxpr)] if function else []
+    frames = (frame for place in places if place for frame in place.frames)
+    return any(frame.file_name.startswith(_MATHEMATICS) for frame in frames)
+
+
 def digest(call: Identity, extra: Any = None) -> bytes:
     """For the processes of one run to compare: the settings, `init`, the data and `extra`."""
-    leaves = jax.tree.leaves((call.logdensity, call.keep, call.init))
+    leaves = jax.tree.leaves((call.logdensity, call.keep, call.given))
     # An array that spans processes is the same for all of them.
     own = [checksum(leaf) for leaf in leaves if getattr(leaf, "is_fully_addressable", True)]
     return hashlib.sha256(repr((_settings(call), extra, own)).encode()).digest()
@@ -203,13 +219,16 @@ def _leaves(tree: Any) -> list[np.ndarray]:
     return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def _same_init(old: list[np.ndarray], new: list[np.ndarray], version: int) -> bool:
-    if version == 1 and old and len(new) > len(old):  # A state may have gained fields since.
-        rest = iter(new)
-        return all(any(_close(a, b, None, False) for b in rest) for a in old)
-    return len(old) == len(new) and all(
-        _close(a, b, None, False) for a, b in zip(old, new, strict=True)
-    )
+def _other_argument(old: list[np.ndarray], given: dict[str, Any], version: int) -> str | None:
+    """The name of an argument whose arrays are not the stored ones, which lie in one list."""
+    new = [(name, leaf) for name in sorted(given) for leaf in _leaves(given[name])]
+    if len(old) == len(new):
+        pairs = zip(old, new, strict=True)
+        return next((name for a, (name, b) in pairs if not _close(a, b, None, False)), None)
+    rest = (leaf for _, leaf in new)
+    if version == 1 and old and all(any(_close(a, b, None, False) for b in rest) for a in old):
+        return None  # A state may have gained fields since.
+    return " or ".join(sorted(given))
 
 
 def _alike(old: list[np.ndarray], new: list[np.ndarray], tight: bool) -> bool:

@@ -61,8 +61,8 @@ def test_momenta_have_the_mass_as_their_covariance():
     low_rank = LowRank(scale, U, np.array(stretch))
     inverse = np.outer(scale, scale) * (np.eye(4) + U @ np.diag(np.array(stretch) - 1) @ U.T)
     given = [mass_and_frame(hj.Euclidean(4), M, None)[0] for M in (np.linalg.inv(inverse), scale)]
-    inverses = inverse, np.diag(1 / scale), inverse, inverse
-    for mass, wanted in zip([*given, low_rank, low_rank.dense()], inverses, strict=True):
+    inverses = inverse, np.diag(1 / scale), inverse
+    for mass, wanted in zip([*given, low_rank], inverses, strict=True):
         root = np.asarray(jax.vmap(mass.momentum)(np.eye(4)))
         assert_close(jax.vmap(mass.velocity)(np.eye(4)), wanted, 1e-12)
         assert_close(root.T @ root, np.linalg.inv(wanted), 1e-12)

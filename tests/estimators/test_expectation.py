@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import homjax as hj
-from benchmarks.gradients import derivative, rotation_fisher, second_derivative, wishart
 from homjax.backend import select
 from homjax.estimators.expectation import expectation
 from homjax.estimators.reweighting import standard_error
 from homjax.runtime.tracing import trace
 from tests.cases import exhaustive, sample_of
+from tests.closed_forms import derivative, rotation_fisher, second_derivative, wishart
 from tests.diagnostics.runs import chains
 from tests.truths import Z_LIMIT, mean_resultant
 

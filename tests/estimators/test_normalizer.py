@@ -12,7 +12,10 @@ from jax.scipy import stats as jstats
 from scipy import special
 
 import homjax as hj
-from benchmarks.gradients import (
+from homjax.estimators.normalizer import log_normalizer
+from homjax.runtime.tracing import trace
+from tests.cases import exhaustive, sample_of
+from tests.closed_forms import (
     bingham_log_z,
     derivative,
     frame_fisher_log_z,
@@ -20,9 +23,6 @@ from benchmarks.gradients import (
     second_derivative,
     von_mises_fisher_log_z,
 )
-from homjax.estimators.normalizer import log_normalizer
-from homjax.runtime.tracing import trace
-from tests.cases import exhaustive, sample_of
 from tests.truths import Z_LIMIT, haar
 
 KEY = jax.random.key(0)

@@ -182,3 +182,10 @@ def test_column_of_a_table_is_named_in_the_error():
     exec("import numpy\nclass Series:\n def __rmul__(s, x): return numpy.asarray(x)", vars(module))
     with pytest.raises(TypeError, match=r"pandas object.*to_numpy"):
         traced(lambda x: x * module.Series())
+
+
+def test_a_debug_callback_is_the_same_program_at_each_trace():
+    def code(callback):
+        return trace(lambda x: jax.debug.callback(callback, x) or x[0], hj.Sphere(2), "f").code
+
+    assert code(print) == code(print) != code(repr)

@@ -51,13 +51,13 @@ def assert_identical(found, expected):
 def save_often(patch=setattr, iterations=60):
     """Cut runs into calls of a fixed length, and save after each."""
     patch(checkpoint.Checkpoint, "due", lambda self: self._writes)
-    attend = host._Run._attend
+    attend = host._Runner._attend
 
     def steady(self, *arguments, **options):
         attend(self, *arguments, **options)
         self.pace = iterations
 
-    patch(host._Run, "_attend", steady)
+    patch(host._Runner, "_attend", steady)
 
 
 def assert_resumes(call, folder, patch, iterations):
@@ -91,10 +91,11 @@ def child(code, *, env=(), **options):
         "JAX_PLATFORMS": "cpu",
         "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(jax.config.read("jax_disable_most_optimizations")),
     }
     # A shell starts background jobs, and so perhaps these tests, with SIGINT ignored.
     preamble = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    optimised = not jax.config.read("jax_disable_most_optimizations")
+    preamble += f"import tests.compiling; tests.compiling.optimise({optimised})\n"
     if "distributed" not in code:
         preamble += "import tests.sampling.long_runs as model\n"
     command = [sys.executable, "-u", "-c", preamble + code]

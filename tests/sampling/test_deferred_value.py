@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from homjax.adaptation.start import plain_hamiltonian
 
 import homjax as hj
 from homjax.dynamics.integrators import Integrator
 from homjax.runtime.tracing import trace_logdensity
-from homjax.sampling.layout import has_dear_value
+from homjax.sampling.layout import has_many_logarithms
+from homjax.search.landscape import plain_hamiltonian
 
 SPHERE = hj.Sphere(2)
 
@@ -24,13 +24,13 @@ def shares(count, logarithm=jnp.log):
 
 
 def test_the_rule_counts_logarithms_and_not_other_work():
-    def is_dear(logdensity):
-        return has_dear_value(trace_logdensity(logdensity, SPHERE))
+    def defers_value(logdensity):
+        return has_many_logarithms(trace_logdensity(logdensity, SPHERE))
 
-    assert is_dear(shares(200))
-    assert is_dear(jax.jit(shares(200)))
-    assert not is_dear(shares(10))
-    assert not is_dear(shares(200, jnp.sin))
+    assert defers_value(shares(200))
+    assert defers_value(jax.jit(shares(200)))
+    assert not defers_value(shares(10))
+    assert not defers_value(shares(200, jnp.sin))
 
 
 @pytest.mark.parametrize("integrator", [hj.omelyan, hj.position_leapfrog])

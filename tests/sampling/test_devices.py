@@ -10,26 +10,23 @@ import pytest
 from homjax import load
 from tests.sampling.long_runs import KAPPA, assert_identical, child, run
 
-# Children report what the groups hold after warm-up, and the program that pooled it.
+# Children report the ensembles' tuning before and after a window of warm-up.
 SPY = """
 import json, jax, numpy as np
 from pathlib import Path
+from homjax.sampling import stages
 from homjax.sampling.engine import Engine
-report, end_window = {}, Engine.end_window
+report, end_window = {}, stages.end_window
 
-def spy(engine, window):
-    before = engine.read(False)[1].tuner.step.log_size
-    end_window(engine, window)
-    if window.last and "tuning" not in report:
-        tuner = engine.read(False)[1].tuner
-        report["tuning"] = np.hstack([tuner.step.log_size, tuner.length.log_time]).tolist()
-        report["steps_before"] = before.ravel().tolist()
-        copies = [leaf.addressable_shards for leaf in jax.tree.leaves(engine._shared.learnt)]
-        report["same_mass"] = all(np.array_equal(c.data, cs[0].data) for cs in copies for c in cs)
-        program = engine._end_window.result().as_text()
-        report["collectives"] = program.count(" all-reduce(") + program.count(" all-gather(")
+def spy(backend, job, old, window):
+    new = end_window(backend, job, old, window)
+    if backend.xp is np and not window.refits and "tuning" not in report:
+        tuner = new.ensembles.chains.tuner
+        report["tuning"] = np.stack([tuner.step.log, tuner.length.time.log], 1).tolist()
+        report["steps_before"] = old.ensembles.chains.tuner.step.log.tolist()
+    return new
 
-Engine.end_window = spy
+stages.end_window = spy
 
 def placement(array):
     return sorted([s.device.id, len(s.data)] for s in array.addressable_shards)
@@ -87,10 +84,10 @@ for name, change in mistakes.items():
     except (ValueError, RuntimeError) as error:
         report[name] = str(error)
 
-def interrupt_one(engine, segment, advance=Engine.advance):
+def interrupt_one(engine, run, segment, advance=Engine.advance):
     if rank == 1 and segment.first > 300:
         signal.raise_signal(signal.SIGINT)
-    return advance(engine, segment)
+    return advance(engine, run, segment)
 
 Engine.advance = interrupt_one
 try:
@@ -142,10 +139,9 @@ def assert_right(result, num_chains):
     assert z_score(result) < 4 < z_score(result, 0.75 * KAPPA)
 
 
-def assert_pooled(report, num_groups):
-    assert len(set(report["steps_before"])) == num_groups
-    assert report["tuning"] == report["tuning"][:1] * num_groups
-    assert report["same_mass"] and report["collectives"] > 0
+def assert_pooled(report, num_ensembles):
+    assert len(set(report["steps_before"])) == num_ensembles
+    assert report["tuning"] == report["tuning"][:1] * num_ensembles
 
 
 @pytest.mark.parametrize(("name", "chains"), [("even", 16), ("uneven", 15), ("one", 4), ("jit", 8)])
@@ -153,7 +149,7 @@ def test_draws_on_eight_devices_match_the_closed_form(eight, name, chains):
     assert_right(load(eight[0] / name), chains)
 
 
-def test_devices_pool_their_tuning_by_collectives(eight):
+def test_devices_pool_their_tuning(eight):
     assert_pooled(eight[1], 8)
 
 
@@ -180,7 +176,7 @@ def test_both_processes_get_all_draws_and_they_match_the_closed_form(two):
     assert_right(first, 7)
 
 
-def test_processes_pool_their_tuning_by_collectives(two):
+def test_processes_pool_their_tuning(two):
     assert_pooled(two[1], 4)
     assert two[1]["tuning"] == two[2]["tuning"]
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from homjax.adaptation.start import plain_hamiltonian
-from homjax.sampling.programs import _is_ambiguous
 from scipy import integrate
 
 import homjax as hj
+from homjax.dynamics.positions import to_rows
+from homjax.sampling.stages import _is_ambiguous
 from homjax.spaces.product import as_space
 from tests import truths
 from tests.cases import sample_of
@@ -100,8 +100,7 @@ def test_a_density_that_is_not_invariant_is_refused(what):
 @pytest.mark.parametrize("what", ["basis", "phase"])
 def test_the_other_ambiguities_are_seen_too(what):
     space, logdensity = as_space(AMBIGUOUS[what][0]), AMBIGUOUS[what][1]
-    H = plain_hamiltonian(space, logdensity)
-    check = jax.jit(lambda Q: _is_ambiguous(space, logdensity, H.evaluate(Q)))
+    check = jax.jit(lambda Q: _is_ambiguous(space, logdensity, to_rows(space, Q), 0.0))
     assert check(space.lift(space.origin)) and what in space.ambiguity
 
 

@@ -15,13 +15,13 @@ import pytest
 
 import homjax as hj
 from homjax.runtime import progress
-from homjax.sampling import host, traced
+from homjax.sampling import traced
 from tests.sampling.long_runs import assert_identical, logdensity, run, save_often
 
 
 def cliff(x):
     """A step off its edge is a divergence."""
-    return logdensity(x) - 1e6 * (x[0] > 0.3)
+    return jnp.where(x[0] > 0.3, -jnp.inf, logdensity(x))
 
 
 @contextlib.contextmanager
@@ -48,7 +48,6 @@ def terminal():
 def slow(monkeypatch):
     """Treat a run as if it were long."""
     monkeypatch.setattr(progress, "_SECONDS_UNASKED", 0)
-    monkeypatch.setattr(host, "_SECONDS_A_LOOK", 0)
     save_often(monkeypatch.setattr)
 
 

@@ -1,23 +1,29 @@
-"""The runs behind the stored samples of each kind of mass and frame.
+"""The runs behind the stored samples of each kind of mass, frame and sampler.
 
-They are never written again. This is the script that made them, with commit c295c8c installed:
+Those of a released version are never written again. This writes the installed version's:
 
-    python tests/storage/old_runs.py tests/sampling/stored/v1
+    python tests/storage/old_runs.py tests/sampling/stored/v3 law hessian tempered
 """
 
+import math
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import homjax as hj
+from homjax.distributions import HyperbolicWrappedNormal
+from homjax.sampling import host
+from homjax.storage.checkpoint import Checkpoint
 
 PRECISION = np.array([[50.0, -49.0], [-49.0, 50.0]])
+RAYLEIGH = 0.5 * math.sqrt(math.pi / 2) * math.exp(1 / 8) * math.erf(0.5 / math.sqrt(2))
 OFFSETS = np.array([0.0, -100.0, -3000.0])
 
 
@@ -26,6 +32,22 @@ def mixed(x):
     flat = x["flat"] - 3.0
     sharp = 100.0 * x["sharp"][0] + OFFSETS @ x["sharp"] ** 2
     return sharp + 0.5 * x["broad"][2] - 0.5 * flat @ PRECISION @ flat
+
+
+def chain(x):
+    """A random walk, whose Hessian is sparse and becomes the mass. x[-1] has variance 1."""
+    return -0.5 * len(x) * (x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2))
+
+
+def wrapped(x):
+    """A law of homjax's own, whose formula changed after version 2."""
+    mean = np.array([1.25, 0.75, 0.0])
+    return HyperbolicWrappedNormal(mean, 0.5).log_prob(x)
+
+
+def poles(x):
+    """Two modes, of which the northern has three quarters of the mass."""
+    return jnp.logaddexp(30.0 * x[2] + np.log(3), -30.0 * x[2])
 
 
 class Case(NamedTuple):
@@ -55,43 +77,44 @@ CASES = {
         1 / np.tanh(10.0) - 0.1,
         {"kernel": "nuts", "thin": 2, "init": [0, 0, 1], "keep": lambda x: {"height": x[2]}},
     ),
+    # The mean of x[0] is mean[0] E cosh r, where r has Rayleigh's law.
+    "law": Case(hj.Hyperbolic(2), wrapped, lambda x: x[..., 0], 1.25 * (1 + RAYLEIGH)),
+    "hessian": Case(hj.Euclidean(520), chain, np.square, 1.0, {"keep": lambda x: x[-1]}, False),
+    "tempered": Case(hj.Sphere(2), poles, lambda x: x[..., 2] > 0, 0.75, {"tempering": 5}, False),
 }
+MASSES = "dense", "low_rank", "diagonal", "isotropic"
 
 
-def run(mass, **options):
-    case = CASES[mass]
-    options = {"num_chains": 2, "num_warmup": 300, "num_samples": 20} | case.options | options
-    return hj.sample(jax.random.key(7), case.logdensity, case.space, mass=mass, **options)
+def run(name, **options):
+    case = CASES[name]
+    usual = {"num_chains": 2, "num_warmup": 300, "num_samples": 20}
+    options = usual | {"mass": name if name in MASSES else "auto"} | case.options | options
+    return hj.sample(jax.random.key(7), case.logdensity, case.space, **options)
 
 
-def write(folder, mass):
-    from homjax.sampling.files.checkpoint import Checkpoint
+def write(folder, name):
+    """The result, and the directory as a process that was killed would have left it."""
+    # A large model's history would take a megabyte.
+    copies = {"drawing": 310} if name == "hessian" else {"warming": 60, "drawing": 310}
+    save = Checkpoint.save
 
-    from homjax.sampling import host_loop
+    def save_and_copy(self, snapshot, *arguments):
+        for phase in [phase for phase, at in copies.items() if snapshot.iteration >= at]:
+            save(self, snapshot, *arguments)
+            shutil.copytree(live, folder / phase, ignore=shutil.ignore_patterns(".*"))
+            for state in sorted((folder / phase).glob("state-*"))[:-1]:
+                state.unlink()
+            del copies[phase]
 
-    attend, copies = host_loop._Run._attend, {"warming": 150, "drawing": 310}
-
-    def save_and_copy(self, *arguments, **options):
-        """Copy the directory as a process that was killed here would have left it."""
-        attend(self, *arguments, **options)
-        self.pace = 10
-        for name in [name for name, at in copies.items() if self.iteration >= at]:
-            shutil.copytree(live, folder / name, ignore=shutil.ignore_patterns(".*"))
-            for state in sorted((folder / name).glob("state-*"))[:-1]:
-                state.unlink()  # to keep the samples small
-            del copies[name]
-
-    Checkpoint.due, host_loop._Run._attend = lambda self: True, save_and_copy
-    with tempfile.TemporaryDirectory() as live:
-        result = run(mass, checkpoint=live)
-    host_loop._Run._attend = attend
+    with (
+        tempfile.TemporaryDirectory() as live,
+        mock.patch.multiple(Checkpoint, due=lambda self: True, save=save_and_copy),
+        mock.patch.object(host, "_SECONDS_A_CALL", 1e-9),
+    ):
+        result = run(name, checkpoint=live)
     result.save(folder / "result.npz")
     # Plain NumPy, as a record that owes nothing to homjax's reader.
     np.savez_compressed(folder / "expected.npz", **record(result))
-    if mass == "dense":
-        run(mass, init=result.state, num_warmup=0, num_samples=10, checkpoint=folder / "carried")
-        (folder / "carried" / ".homjax.lock").unlink()
-        (folder / "carried" / "state-000000000000.homjax").unlink()
 
 
 def record(result):
@@ -100,6 +123,6 @@ def record(result):
 
 
 if __name__ == "__main__":
-    for mass, case in CASES.items():
-        jax.config.update("jax_enable_x64", case.x64)
-        write(Path(sys.argv[1], mass), mass)
+    for name in sys.argv[2:]:
+        jax.config.update("jax_enable_x64", CASES[name].x64)
+        write(Path(sys.argv[1], name), name)

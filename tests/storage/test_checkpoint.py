@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,10 @@ from hypothesis import strategies as st
 
 import homjax as hj
 from homjax import load
-from homjax.sampling import layout, snapshots
+from homjax.sampling import layout, snapshots, stages
 from homjax.sampling.engine import Engine
 from homjax.storage import archive
+from tests import truths
 from tests.cases import exhaustive
 from tests.sampling.long_runs import (
     DATA,
@@ -67,9 +69,9 @@ def computed(monkeypatch):
     """The iterations that are run."""
     iterations, advance = [], Engine.advance
 
-    def counted(engine, segment):
+    def counted(engine, run, segment):
         iterations.extend(range(segment.first, segment.first + segment.draws * segment.thin))
-        return advance(engine, segment)
+        return advance(engine, run, segment)
 
     monkeypatch.setattr(Engine, "advance", counted)
     return iterations
@@ -84,6 +86,18 @@ def test_finished_run_is_read_and_not_repeated(folder, computed):
     assert_identical(load(folder), unbroken())
     assert not computed
     assert files(folder) == before
+
+
+def test_resumed_run_does_not_search_again(tmp_path, monkeypatch):
+    expected, searches, search = unbroken(), [], stages.search
+    monkeypatch.setattr(stages, "search", lambda *given: searches.append(1) or search(*given))
+    save_often(monkeypatch.setattr)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(Engine, "advance", mock.Mock(side_effect=MemoryError))
+        run(checkpoint=tmp_path)
+    assert numbers(tmp_path, "state") == [0]
+    assert_identical(run(checkpoint=tmp_path), expected)
+    assert len(searches) == 1
 
 
 def test_more_draws_extend_the_run(folder, computed):
@@ -181,6 +195,13 @@ def test_another_call_is_refused_with_the_files_untouched(folder, change, cause)
     assert files(folder) == before
 
 
+def test_another_mass_is_refused_as_that(tmp_path):
+    run(checkpoint=tmp_path, mass=np.eye(3), num_samples=20)
+    for mass, cause in (2 * np.eye(3), "another mass"), ("auto", "mass='given'"):
+        with pytest.raises(ValueError, match=cause):
+            run(checkpoint=tmp_path, mass=mass)
+
+
 def test_another_precision_is_refused(folder):
     with jax.enable_x64(False), pytest.raises(ValueError, match="it is in float64"):
         run(checkpoint=folder)
@@ -228,13 +249,19 @@ def test_checkpoint_of_a_later_release_is_refused_and_not_taken_for_damage(tmp_p
     assert files(tmp_path) == before
 
 
-def test_draws_outlive_a_change_to_the_samplers_state(tmp_path, monkeypatch):
+def test_run_resumes_after_a_change_to_the_samplers_own_arrays(tmp_path, monkeypatch):
+    to_snapshot = snapshots.to_snapshot
+
+    def renamed(*arguments):
+        return to_snapshot(*arguments)._replace(arrays={".retired": np.zeros(3)})
+
     with monkeypatch.context() as patch:
-        patch.setattr(snapshots, "named_arrays", lambda state: {".retired": np.zeros(3)})
-        run(checkpoint=tmp_path)
-    with pytest.raises(ValueError, match=r"init=result\.state"):
-        run(checkpoint=tmp_path)
-    assert_identical(load(tmp_path), unbroken())
+        patch.setattr(snapshots, "to_snapshot", renamed)
+        run(checkpoint=tmp_path, num_samples=100)
+    result = run(checkpoint=tmp_path)
+    assert_identical(result.draws[:, :100], unbroken().draws[:, :100])
+    np.testing.assert_allclose(result.stats["step_size"], unbroken().stats["step_size"])
+    assert truths.z_score(result.draws[:, 100:, 2], truths.mean_resultant(10, 2)) < truths.Z_LIMIT
 
 
 # Crashes
@@ -384,12 +411,12 @@ def attempt(name, **options):
             stop.result.save(f"{folder}/{name}")
         print(stop.result is not None)
 
-announce("compiling", lambda job: True, Engine.__init__)
+announce("compiling", lambda *arguments: True, Engine.__init__)
 attempt("early")
 for name, path in ("plain", None), ("saved", f"{folder}/checkpoint"):
-    announce("sampling", lambda segment: segment.first > 60_000, Engine.advance)
+    announce("sampling", lambda run, segment: segment.first > 60_000, Engine.advance)
     attempt(name, checkpoint=path)
-announce("uncaught", lambda segment: segment.first > 60_000, Engine.advance)
+announce("uncaught", lambda run, segment: segment.first > 60_000, Engine.advance)
 model.run(num_samples=10**6, thin=1000)
 """
 
@@ -415,11 +442,11 @@ def test_real_interrupt_leaves_the_finished_draws(tmp_path):
 def test_interrupt_that_python_discards_still_stops_the_run(monkeypatch):
     advance = Engine.advance
 
-    def swallowing(engine, segment):
+    def swallowing(engine, run, segment):
         if segment.first >= 200:
             with pytest.raises(KeyboardInterrupt):
                 signal.raise_signal(signal.SIGINT)
-        return advance(engine, segment)
+        return advance(engine, run, segment)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

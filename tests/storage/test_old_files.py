@@ -1,4 +1,4 @@
-"""What commit c295c8c stored, for each kind of mass and frame, through public calls alone.
+"""What each release stored, for each kind of mass, frame and sampler, through public calls alone.
 
 If one of these fails, old files no longer open whole. Add a migration; never write them again.
 """
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import homjax as hj
+from homjax.distributions import HyperbolicWrappedNormal
 from tests import truths
 from tests.sampling.long_runs import STORED
 from tests.storage.old_runs import CASES, record, run
@@ -17,19 +18,22 @@ from tests.storage.old_runs import CASES, record, run
 DRAWS = 1000
 
 
-@pytest.fixture(params=CASES)
-def mass(request):
-    with jax.enable_x64(CASES[request.param].x64):
+def stored(part):
+    """Run a test on each sample that has this part, in the sample's precision."""
+    folders = sorted(path.parent for path in STORED.glob(f"v*/*/{part}"))
+    names = [f"{folder.parent.name}-{folder.name}" for folder in folders]
+    return pytest.mark.parametrize("folder", folders, ids=names, indirect=True)
+
+
+@pytest.fixture
+def folder(request):
+    with jax.enable_x64(CASES[request.param.name].x64):
         yield request.param
 
 
-def copy(mass, name, tmp_path):
-    return shutil.copytree(STORED / "v1" / mass / name, tmp_path / name)
-
-
-def assert_starts_as_stored(result, mass, num_draws):
+def assert_starts_as_stored(result, folder, num_draws):
     found = record(result)
-    with np.load(STORED / "v1" / mass / "expected.npz") as expected:
+    with np.load(folder / "expected.npz") as expected:
         for name, old in expected.items():
             if old.ndim > 1:
                 new = np.asarray(found[name])[:, :num_draws]
@@ -38,8 +42,8 @@ def assert_starts_as_stored(result, mass, num_draws):
                 np.testing.assert_array_equal(found[name], old)
 
 
-def assert_samples_the_target(result, mass):
-    case = CASES[mass]
+def assert_samples_the_target(result, name):
+    case = CASES[name]
     values = case.statistic(result.draws)
     assert values.shape == (2, DRAWS)
     assert truths.z_score(values, case.mean) < truths.Z_LIMIT
@@ -47,38 +51,53 @@ def assert_samples_the_target(result, mass):
     assert result.stats["acceptance_rate"].mean() > 0.6
 
 
-def test_result_opens_whole(mass):
-    result = hj.load(STORED / "v1" / mass / "result.npz")
-    assert_starts_as_stored(result, mass, 20)
-    assert result.ok and result.kept == ("keep" in CASES[mass].options)
+@stored("result.npz")
+def test_result_opens_whole(folder):
+    result = hj.load(folder / "result.npz")
+    assert_starts_as_stored(result, folder, 20)
+    assert result.ok and result.kept == ("keep" in CASES[folder.name].options)
     assert all(isinstance(warning, str) for warning in result.warnings)
     assert "r_hat" in str(result.summary())
+    if folder.name == "hessian":
+        assert result.state.hessian.in_use and not result.state.hessian.metric.mass.factor.is_dense
 
 
-def test_checkpoint_from_sampling_resumes_with_its_draws_unchanged(mass, tmp_path):
-    folder, done = copy(mass, "drawing", tmp_path), 10 // CASES[mass].options.get("thin", 1)
-    assert hj.load(folder).stats["lp"].shape == (2, done)
-    run(mass, checkpoint=folder, num_samples=DRAWS // 2)
-    result = run(mass, checkpoint=folder, num_samples=DRAWS)
-    assert_starts_as_stored(result, mass, done)
-    assert_starts_as_stored(hj.load(folder), mass, done)
-    assert_samples_the_target(result, mass)
+@stored("drawing")
+def test_checkpoint_from_sampling_resumes_with_its_draws_unchanged(folder, tmp_path):
+    name, copy = folder.name, shutil.copytree(folder / "drawing", tmp_path / "copy")
+    done = 10 // CASES[name].options.get("thin", 1)
+    assert hj.load(copy).stats["lp"].shape == (2, done)
+    run(name, checkpoint=copy, num_samples=DRAWS // 2)
+    result = run(name, checkpoint=copy, num_samples=DRAWS)
+    assert_starts_as_stored(result, folder, done)
+    assert_starts_as_stored(hj.load(copy), folder, done)
+    assert_samples_the_target(result, name)
 
 
-def test_checkpoint_from_warm_up_resumes(mass, tmp_path):
-    folder = copy(mass, "warming", tmp_path)
-    assert_samples_the_target(run(mass, checkpoint=folder, num_samples=DRAWS), mass)
+@stored("warming")
+def test_checkpoint_from_warm_up_resumes(folder, tmp_path):
+    copy = shutil.copytree(folder / "warming", tmp_path / "copy")
+    assert_samples_the_target(run(folder.name, checkpoint=copy, num_samples=DRAWS), folder.name)
 
 
-def test_state_carries_on_with_its_tuning(mass):
-    old = hj.load(STORED / "v1" / mass / "result.npz")
-    result = run(mass, init=old.state, num_warmup=0, num_samples=DRAWS)
+@stored("result.npz")
+def test_state_carries_on_with_its_tuning(folder):
+    old = hj.load(folder / "result.npz")
+    result = run(folder.name, init=old.state, num_warmup=0, num_samples=DRAWS)
     np.testing.assert_allclose(result.stats["step_size"][:, 0], old.stats["step_size"][:, 0], 1e-5)
-    assert_samples_the_target(result, mass)
+    assert_samples_the_target(result, folder.name)
+
+
+def test_a_respelt_law_with_other_parameters_is_still_refused(tmp_path, monkeypatch):
+    copy = shutil.copytree(STORED / "v2/law/drawing", tmp_path / "copy")
+    law = HyperbolicWrappedNormal(np.array([1.25, 0.75, 0.0]), 0.5 + 1e-8)
+    monkeypatch.setitem(CASES, "law", CASES["law"]._replace(logdensity=law.log_prob))
+    with pytest.raises(ValueError, match="logdensity gave other values"):
+        run("law", checkpoint=copy)
 
 
 def test_checkpoint_that_began_from_a_state_resumes(tmp_path):
-    folder = copy("dense", "carried", tmp_path)
+    folder = shutil.copytree(STORED / "v1/dense/carried", tmp_path / "copy")
     state, before = hj.load(STORED / "v1/dense/result.npz").state, hj.load(folder).draws
     result = run("dense", init=state, num_warmup=0, num_samples=DRAWS, checkpoint=folder)
     for name, draws in before.items():

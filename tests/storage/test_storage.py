@@ -83,6 +83,7 @@ def test_result_on_every_space_comes_back_equal(tmp_path, name):
 def test_every_public_space_is_stored_by_its_constructor():
     public = [kind for kind in vars(hj).values() if isinstance(kind, type)]
     spaces = {kind for kind in public if issubclass(kind, hj.Space)} - {hj.Space}
+    spaces.remove(hj.Quotient)  # It holds a function, and has a test of its own.
     assert spaces <= {type(space) for space in SPACES.values()}
     assert "user_space" not in json.dumps(archive.encode(SPACES, {}, "spaces"))
 
@@ -245,7 +246,8 @@ def test_stored_sample_opens_whole(folder, name):
     loaded, expected = load(folder / name), dict(np.load(folder / "expected.npz"))
     old, new = (dict(jax.tree.leaves_with_path(each.state)) for each in (loaded, fresh()))
     assert type(loaded.state) is type(fresh().state) and len(old) >= 9
-    assert all(new[path].shape == leaf.shape for path, leaf in old.items())
+    # Version 2 kept a Hessian beside even a dense mass.
+    assert all(new[p].shape == leaf.shape for p, leaf in old.items() if p[0].name != "hessian")
     assert loaded.num_gradients.keys() == fresh().num_gradients.keys()
     assert_identical(loaded.draws, expected["sphere"])
     assert_identical(loaded.stats, {name: expected[name] for name in loaded.stats})
