@@ -1,22 +1,33 @@
-# Each command makes the environment that it needs. Pick the interpreter with PYTHON=python3.13.
+# Each command makes the environment that it needs. Pick the interpreter with PYTHON=python3.13:
+# the newest JAX needs 3.12 or later.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-bench
 OLDEST := .venv-oldest
+PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-exhaustive test-derivatives test-install test-oldest lint
+.PHONY: demo test test-as-users test-older-jax test-exhaustive test-derivatives test-install test-oldest lint
 .PHONY: docs docs-outputs notebooks bench race
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/pca.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+# Every example, a calibration, a kill and some statistical tests, compiled as for users.
+test-as-users: $(VENV)/.test
+	$(BIN)/python $(PYTEST) --dist load --as-users $(ARGS)
+
+# What differs on the JAX that Python 3.11 gets: its faults, its compiler, and its programs' form.
+test-older-jax: $(VENV)/.test
+	$(BIN)/python $(PYTEST) $(addprefix tests/runtime/test_,guard.py lapack.py tracing.py) \
+		tests/storage/test_storage.py tests/sampling/test_sample.py -k "not lowers"
 
 # Every product of cases, compiled as for users. It takes hours; ARGS=tests/sampling runs a part.
 test-exhaustive: $(VENV)/.test
-	HOMJAX_EXHAUSTIVE=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	HOMJAX_EXHAUSTIVE=1 $(BIN)/python $(PYTEST) $(ARGS)
 
 # check_grads on every space with every integrator. Nearly all of its time is compilation.
 test-derivatives: $(VENV)/.test
@@ -29,7 +40,7 @@ test-install:
 # The tests with every dependency at its lower bound, which needs Python 3.11 or 3.12.
 # One part alone: make test-oldest ARGS=tests/storage
 test-oldest: $(OLDEST)/.oldest
-	$(OLDEST)/bin/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	$(OLDEST)/bin/python $(PYTEST) $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -48,16 +59,15 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 # These rewrite benchmarks/results and the tables in the docs. Keep the machine idle.
-bench: race $(VENV)/.test
-	for name in steps choices scale calibration gradients exponentials distributions progress overhead graphs; do \
-		$(BIN)/python -m benchmarks.$$name || exit 1; \
+bench: race
+	for name in batch many_chains modes calibration graphs report; do \
+		$(PEERS)/bin/python -m benchmarks.$$name || exit 1; \
 	done
-	$(PEERS)/bin/python -m benchmarks.modes
 
-# One target, against the peers that can be the best on it: make race ARGS="--target pca --quick"
+# It needs Python 3.12 or later. One target: make race ARGS="--target pca --quick"
 race: $(PEERS)/.peers $(PEERS)/.stan
 	$(PEERS)/bin/python -m benchmarks.race $(ARGS)
-	$(PEERS)/bin/python -m benchmarks.race --report
+	$(PEERS)/bin/python -m benchmarks.report
 
 $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
@@ -70,9 +80,10 @@ $(OLDEST)/.oldest: pyproject.toml
 	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable ".[test]"
 	touch $@
 
+# GeoSSS pins an old ArviZ, which would hold back PyMC and nutpie, and which its samplers do not use.
 $(PEERS)/.peers: pyproject.toml benchmarks/requirements.txt
 	test -x $(PEERS)/bin/pip || $(PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/pip install --quiet --requirement benchmarks/requirements.txt --editable .
+	$(PEERS)/bin/pip install --quiet --no-deps --requirement benchmarks/requirements.txt --editable .
 	touch $@
 
 # Without micromamba there is no CmdStan, and the race's tables say so.

@@ -13,5 +13,7 @@ def sample_of(names, every, *sample, **options):
     return pytest.mark.parametrize(names, [*sample, *rest], **options)
 
 
-# For a dear test of something that a cheaper one covers in part.
+as_users = pytest.mark.as_users
+
+# For a slow test, if a quicker one covers the same code.
 exhaustive = pytest.mark.skipif(not EXHAUSTIVE, reason="run by `make test-exhaustive`")

@@ -1,8 +1,8 @@
 """Tests run in float64, and those about float32 switch with `jax.enable_x64(False)`.
 
-Compiling is most of the suite's time. So XLA optimises little, except in modules that are marked
-`optimised`, and all processes of a run share what they compile. HOMJAX_EXHAUSTIVE=1 runs every
-case, compiled as it is for users. The manual's code always runs that way.
+Compiling is most of the suite's time. So XLA optimises little, and all processes of a run share
+what they compile. `--as-users` runs the tests that are marked `as_users` and no others, compiled as
+for users. HOMJAX_EXHAUSTIVE=1 runs every case that way, as the manual's code always is.
 """
 
 import gc
@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -30,11 +31,24 @@ if jax.config.jax_compilation_cache_dir is None:
         _CACHE = tempfile.TemporaryDirectory(prefix="homjax-tests-")
         os.environ["HOMJAX_TEST_CACHE"] = _CACHE.name
     jax.config.update("jax_compilation_cache_dir", os.environ["HOMJAX_TEST_CACHE"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-users", action="store_true", help="run the tests marked as_users")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: a module that runs for longer than it compiles")
+    config.addinivalue_line("markers", "as_users: run by `make test-as-users`, not by `make test`")
+
+
+def pytest_collection_modifyitems(config, items):
+    wanted = config.getoption("--as-users")
+    if wanted or not EXHAUSTIVE:
+        others = {item for item in items if bool(item.get_closest_marker("as_users")) != wanted}
+        config.hook.pytest_deselected(items=list(others))
+        items[:] = [item for item in items if item not in others]
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -46,10 +60,12 @@ def pytest_xdist_setupnodes():
 @pytest.fixture(autouse=True, scope="module")
 def _compile_cheaply_and_then_forget(request):
     """Each program holds memory mappings, of which a process may have only so many."""
-    optimised = EXHAUSTIVE or request.node.get_closest_marker("optimised") is not None
-    optimise(optimised)
+    marked = request.node.get_closest_marker("optimised") is not None
+    optimise(marked or EXHAUSTIVE or request.config.getoption("--as-users"))
     yield
-    jax.clear_caches()
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -25,7 +25,7 @@ from homjax.sampling import layout, snapshots, stages
 from homjax.sampling.engine import Engine
 from homjax.storage import archive
 from tests import truths
-from tests.cases import exhaustive
+from tests.cases import as_users
 from tests.sampling.long_runs import (
     DATA,
     assert_identical,
@@ -294,7 +294,7 @@ def test_crash_before_any_file_operation_loses_at_most_one_chunk(tmp_path, monke
         assert not list(copy.glob("*.partial"))
 
 
-@exhaustive
+@as_users
 def test_run_survives_real_kills_and_keeps_a_second_process_out(tmp_path):
     options = {"num_warmup": 1000, "num_samples": 3000}
     code = f"model.save_often(iterations=3); model.run(checkpoint={str(tmp_path)!r}, **{options})"
