@@ -15,6 +15,7 @@ from homjax.dynamics.integrators import (
 )
 from homjax.dynamics.trajectory import PhasePoint, shadow_hamiltonian, trajectory
 from homjax.estimators.expectation import expectation
+from homjax.estimators.laplace import laplace
 from homjax.estimators.normalizer import log_normalizer
 from homjax.linalg.exponential import expm
 from homjax.sampling.algorithms import hmc, nuts
@@ -70,6 +71,7 @@ __all__ = [
     "expm",
     "force_gradient",
     "hmc",
+    "laplace",
     "leapfrog",
     "load",
     "log_normalizer",

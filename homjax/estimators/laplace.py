@@ -8,17 +8,42 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules load when first used.
 from jax import Array
 
-from homjax.arguments import count, prng_key
+from homjax.arguments import count, is_traced, prng_key, refuse_masked
+from homjax.backend import TRACING, Backend, row
+from homjax.diagnostics.failure import Failure, explain
+from homjax.diagnostics.precision import finer
+from homjax.dynamics.hamiltonian import LogDensity
+from homjax.dynamics.positions import from_rows
+from homjax.kernels.algorithms import sampleable
+from homjax.kernels.noise import as_seed
 from homjax.linalg import sparse
-from homjax.runtime.context import standard_context
+from homjax.runtime.compiler import Host
+from homjax.runtime.context import (
+    callers_context,
+    enter_shard,
+    leave_shard,
+    standard_context,
+    trace_in_shard,
+    varying_axes,
+)
 from homjax.runtime.guard import guarded_jit
-from homjax.runtime.tracing import Traced
+from homjax.runtime.no_gradient import forbid_gradient
+from homjax.runtime.threads import one_blas_thread
+from homjax.runtime.tracing import Traced, trace_logdensity
+from homjax.sampling.sparsity import hessian_pattern, plan_hessian
+from homjax.search.landscape import Site
+from homjax.search.stage import effort_for, landscape, search
 from homjax.spaces import chart
 from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.factors import coordinate_indices
+from homjax.spaces.membership import accept_points
 
+_EFFORT = 1000  # of the search: as before a warm-up of this many iterations
+_ALWAYS_DENSE, _LARGEST_DENSE = 256, 4096  # dimensions
+_MOST_ENTRIES = 1000  # of a sparse factor, for each dimension
 _WIDEST_BLOCK = 64  # The covariance of a larger factor is found by solving, and only if asked for.
 _MOST_STEPS = 50  # of Newton's method
 _MOST_HALVINGS = 30  # of one step
@@ -74,7 +99,94 @@ class Laplace:
         return function
 
 
-# SEARCH
+@standard_context()
+def laplace(key: Array, logdensity: LogDensity, space: Any, init: Point | None = None) -> Laplace:
+    """The Laplace approximation: a normal law in normal coordinates round the highest mode.
+
+    The search is that of `sample`, and passes over spikes that hold next to no mass. A sparse
+    Hessian is found and used, so a graph of thousands of poses is cheap.
+
+    Where there is no proper mode, as along a ridge, at a kink or in a funnel, a direct call raises
+    an error. Under `jax.jit` and `jax.vmap` the result is NaN, and its `converged` is false.
+
+    Args:
+        key: A JAX random key, for the search.
+        logdensity: The log density, as for `sample`. It must have second derivatives.
+        space: A space, or a pytree of spaces.
+        init: A point to climb from, or several on a leading axis. By default the search looks
+            everywhere, which does not suffice for a large graph.
+    """
+    key, space = prng_key(key), sampleable(space)
+    with callers_context():
+        density = trace_logdensity(logdensity, space)
+    axes = varying_axes(key, init, density)
+    key, init = enter_shard(axes, (key, init))
+    density = trace_in_shard(axes, logdensity, space, density)
+    if init is not None:
+        refuse_masked("init", init)
+        init = accept_points(space, init, "init")
+        batch = len(space.batch_shape(init))
+        init = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[batch:]), init)
+    plans = plan_hessian(space, density), _plan_in_chart(space, density)
+
+    # Inside jit, even a call with no traced argument is being traced.
+    if is_traced(key, init, density, here := jax.device_put(0)):
+        found = _traced(space, plans, key, *jax.lax.stop_gradient((density, init)))
+        return leave_shard(axes, forbid_gradient(found, (density, init)))
+    with one_blas_thread(), np.errstate(all="ignore"):
+        seed, init = jax.device_get((as_seed(key), init))
+        found, site = _find(Host(here.sharding, 0), space, plans, seed, density, init)
+    if not np.isfinite(site.value) or not np.isfinite(site.force).all():
+        failure = Failure.NO_GRADIENT if np.isfinite(site.value) else Failure.NO_DENSITY
+        raise ValueError(explain(failure, space, init is not None))
+    if not found.converged:
+        dtype = found._band.dtype
+        raise ValueError(
+            "laplace found no proper mode: where the search ended, the density is flat in some "
+            "direction, has a kink or an edge, or still rises. Fix any free symmetry, as by a "
+            "prior on a graph's first pose, or pass a better init, or use homjax.sample."
+            + f" If the model is sound, rounding may be the cause. {finer(dtype)}"
+            * (dtype == np.float32)
+        )
+    return jax.device_put(found)
+
+
+def _plan_in_chart(space: Space, logdensity: Traced) -> sparse.Plan:
+    """For the Hessian in normal coordinates, with room for each factor's covariance."""
+    size, plan = space.dim, None
+    if size > _ALWAYS_DENSE and (pattern := hessian_pattern(space, logdensity)) is not None:
+        pattern = chart.pattern_in_chart(space, pattern)
+        for i in _blocks(space):
+            rows, columns = map(np.ravel, np.broadcast_arrays(i[:, :, None], i[:, None]))
+            pattern += scipy.sparse.csr_array((rows >= 0, (rows, columns)), pattern.shape)
+        plan = sparse.analyse(pattern, size * min(size // 3, _MOST_ENTRIES))
+    if plan is None and size > _LARGEST_DENSE:
+        raise ValueError(
+            f"laplace needs a sparse Hessian in {size} dimensions, and found none. Under jax.jit, "
+            "close over the indices of a graph and do not pass them in. Or use homjax.sample."
+        )
+    return plan or sparse.dense_plan(size)
+
+
+def _find(
+    backend: Backend, space: Space, plans: tuple, seed: Any, logdensity: Traced, init: Point | None
+) -> tuple[Laplace, Site]:
+    """The approximation, and the site where the search ended."""
+    given = init is not None
+    land = landscape(backend, space, logdensity, plans[0], given)
+    approximate: Any = backend.program(_approximate, (space,), logdensity, plans[1])
+    if backend.xp is np:  # so that it compiles during the search
+        approximate.prepare(land.origin)
+    modes = search(land, seed, init, effort_for(space, plans[0], given, _EFFORT)).modes
+    # An unfinished climb may be higher only because it is on its way down a funnel.
+    eligible = modes.converged | ~modes.converged.any()
+    site = row(modes.site, backend.xp.where(eligible, modes.site.value, -np.inf).argmax())
+    return approximate(site.Q), site
+
+
+@functools.partial(guarded_jit, static_argnums=(0,), differentiable=False)
+def _traced(space: Space, plans: tuple, key: Array, logdensity: Traced, init: Any) -> Laplace:
+    return _find(TRACING, space, plans, as_seed(key), logdensity, init)[0]
 
 
 class _Iterate(NamedTuple):
@@ -88,14 +200,13 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-@functools.partial(guarded_jit, static_argnums=(0,), differentiable=False)
-def _approximate(space: Space, logdensity: Traced, plan: sparse.Plan, Q: Position) -> Laplace:
-    """Polish a mode by Newton's method, and take the exact Hessian there."""
-    zero = jnp.zeros(space.dim)
+def _approximate(space: Space, logdensity: Traced, plan: sparse.Plan, start: Array) -> Laplace:
+    """Polish a mode, given as a row, by Newton's method, and take the exact Hessian there."""
+    zero, Q = jnp.zeros(space.dim), from_rows(space, start)
     eps = float(jnp.finfo(zero.dtype).eps)
 
     def height(v: Array, base: Position) -> Array:
-        # The stretch is left out. It has no slope at the mode, and would give a flat density a peak.
+        # The stretch is left out: it has no slope at the mode, and would make a plateau a peak.
         Q, volume = chart.position(space, base, v)
         return logdensity(space.point(Q)).astype(float) + volume
 
@@ -153,7 +264,7 @@ def _is_quadratic(gradient: Any, factor: sparse.Factor, residual: Array, dim: in
 
 
 def _blocks(space: Space) -> list[np.ndarray]:
-    """The coordinates (copy, dim) of the factors whose covariance comes with the Hessian's pattern."""
+    """The coordinates (copy, dim) of the factors whose covariance is kept."""
     indices = jax.tree.leaves(coordinate_indices(space))
     return [i.reshape(-1, i.shape[-1]) for i in indices if 0 < i.shape[-1] <= _WIDEST_BLOCK]
 

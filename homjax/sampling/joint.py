@@ -148,12 +148,12 @@ class WithJointMove(Sampler):
         return _with_move(new, ends, None if waits else learnt)
 
 
-def _with_move(tuning: Tuning, chains: Chains, own: Joint | None) -> tuple[Tuning, Chains]:
+def _with_move(tuning: Tuning, chains: Chains, own: Any) -> tuple[Tuning, Chains]:
     tally = _unless_dropped(own) and joint.empty_tallies(own, chains.at.value.shape)
     return tuning._replace(joint=own), chains._replace(tally=tally)
 
 
-def _unless_dropped(own: Joint | None) -> Any:
+def _unless_dropped(own: Any) -> Any:
     """None if the move is known to have been dropped, which is only ever so in a direct call."""
     known = own is not None and not isinstance(own.phase, Array)
     return None if known and own.phase == Phase.DROPPED else own
@@ -162,7 +162,7 @@ def _unless_dropped(own: Joint | None) -> Any:
 def _least_jump(chains: Chains) -> Any:
     """Of what is watched, over its variance in all chains, of which a slow chain sees only a part.
 
-    The log density alone would miss a scale whose prior term makes up for the field's, as in a track.
+    The log density alone will not do: on a track it mixes well while the noise level crawls.
     """
     xp, (mean, variance) = namespace(chains), chains.moments
     within, between = variance.mean(axis=(0, 1)), mean.var(axis=(0, 1))
