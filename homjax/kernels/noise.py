@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.random import threefry_2x32
 
 from homjax.backend import namespace
 from homjax.linalg.storing import stored
@@ -45,8 +44,6 @@ def counted_bits(seed: Any, counter: Any, num_pairs: int) -> Any:
     """
     xp = namespace(seed, counter)
     x, y = xp.full(num_pairs, counter, np.uint32), xp.arange(num_pairs, dtype=np.uint32)
-    if xp is jnp:
-        return threefry_2x32(seed, jnp.concatenate([x, y]))
     keys = seed[:1], seed[1:], seed[:1] ^ seed[1:] ^ np.uint32(0x1BD11BDA)
     x, y = x + keys[0], y + keys[1]
     for i in range(5):
@@ -54,7 +51,7 @@ def counted_bits(seed: Any, counter: Any, num_pairs: int) -> Any:
             x = x + y
             y = x ^ ((y << turn) | (y >> 32 - turn))
         x, y = x + keys[(i + 1) % 3], y + keys[(i + 2) % 3] + (i + 1)
-    return np.concatenate([x, y])
+    return xp.concatenate([x, y])
 
 
 @functools.lru_cache(maxsize=32)
