@@ -81,7 +81,9 @@ def fit_mass(
     # The previous frame may have allowed scales that this one must share.
     scale = tie(previous.scale if structure == "low_rank" else xp.sqrt(variances(previous)))
     if structure == "dense":
-        root = xp.where(tied | tied[:, None], xp.diag(1 / scale), previous.root)
+        # No pair shows a generator that moves nothing, so corrections would compound its error.
+        afresh = (space.num_generators > space.dim) & (xp.sum(usable) >= xp.sum(~tied))
+        root = xp.where(afresh | tied | tied[:, None], xp.diag(1 / scale), previous.root)
         X, F = product(X, root.T), product(F, backend.decompose("inv", root))
     else:
         X, F = X / scale, F * scale
