@@ -169,6 +169,9 @@ class _Reader:
         """A callback runs with the program, so two are equal only if they share all their state."""
         if isinstance(value, types.FunctionType):
             cells = value.__closure__ or ()
+            if value.__globals__.get("__name__") == "jax._src.debugging":
+                # JAX wraps a debug callback anew at each trace, in a closure that holds no state.
+                return value.__code__, *(self.value(cell.cell_contents) for cell in cells)
             defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
             return tuple(map(_itself, (value.__code__, value.__globals__, *cells, *defaults)))
         if isinstance(value, types.MethodType):
