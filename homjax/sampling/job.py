@@ -134,7 +134,7 @@ def prepare(
         density = trace_logdensity(logdensity, space)
         values = None if keep is None else trace(keep, space, "keep")
         law = None if reference is None else trace_reference(reference, space)
-        draw = None if reference is None else _trace_draw(reference[0], space)
+        draw = None if reference is None else trace_draw(reference[0], space)
     axes = varying_axes(key, init, mass, target_acceptance, density, values, law, draw)
     key, init, mass, target_acceptance = enter_shard(axes, (key, init, mass, target_acceptance))
     density = trace_in_shard(axes, logdensity, space, density)
@@ -186,7 +186,7 @@ def trace_reference(reference: Any, space: Space) -> Traced:
     return logdensity
 
 
-def _trace_draw(draw: Callable[[Array], Point], space: Space) -> Traced:
+def trace_draw(draw: Callable[[Array], Point], space: Space) -> Traced:
     """The `draw` of a reference, as a function of two random words."""
 
     def point(words: Array) -> Point:

@@ -46,7 +46,7 @@ def begin(backend: Backend, job: Job, seed: Any, state: ChainState | None = None
     """The start of a run: from a `state` or the job's own, or else from a search."""
     space, xp, shape, notes = job.settings.space, backend.xp, job.layout[:2], {}
     state = job.init if state is None and isinstance(job.init, ChainState) else state
-    given, total = state is not None or job.init is not None, math.prod(shape)
+    given, total = job.init is not None, math.prod(shape)
     land = landscape(backend, space, job.target.logdensity, job.sparsity, given)
     seeds, spent = counted_bits(seed, 0, total + 1).reshape(2, -1).T, 0
     if state is None:

@@ -29,7 +29,7 @@ from homjax.runtime.context import (
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import trace, trace_logdensity
 from homjax.sampling.job import (
-    _trace_draw,
+    trace_draw,
     accept_settings,
     check_reference,
     prepare,
@@ -239,7 +239,7 @@ class HMC(MCMCKernel):
         with callers_context():
             density = trace_logdensity(model.logdensity, model.space)
             law = reference and trace_reference(reference, model.space)
-            draw = reference and _trace_draw(reference[0], model.space)
+            draw = reference and trace_draw(reference[0], model.space)
         return warm.target._replace(
             logdensity=trace_in_shard(axes, model.logdensity, model.space, density),
             reference=trace_in_shard(axes, reference and reference[1], model.space, law),
