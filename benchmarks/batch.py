@@ -81,14 +81,14 @@ def _inverse_wishart(scatter: Array, S: Array) -> Array:
 
 
 FAMILIES = {
-    "Sphere(2)": Family(lambda hj: hj.Sphere(2), _directions, _linear, {"shell": 0.05}, False),
+    "Sphere(2)": Family(lambda hj: hj.Sphere(2), _directions, _linear, {"shell": 0.12}, False),
     "SO(3)": Family(lambda hj: hj.SO(3), _rotations, _linear, {"shell": 0.05}, False),
     "SPD(3)": Family(
         lambda hj: hj.SPD(3, measure="lebesgue"),
         _scatters,
         _inverse_wishart,
         {"factor": "scaled"},
-        False,
+        True,
     ),
 }
 

@@ -67,7 +67,9 @@ MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
     "bingham-wide": 20,
     "wilson": 4,
 }
-CENTRED = {"pose-graph": False, "field": False}
+# Whether the coordinates are the states themselves, and the length of warm-up. On the graph, a
+# thousand iterations would take up the whole cap.
+ON_LARGE = {"pose-graph": (True, 250), "field": (False, DRAWS)}
 # The peers that a race of all found within a third of the best, in ESS a second...
 FASTEST = {
     "bingham-stiff": ["stan-dense", "nutpie-low-rank"],
@@ -92,12 +94,11 @@ SOONEST = {
 }
 
 
-def _on_a_large_model(centred: bool) -> dict[str, Entrant]:
-    # A thousand iterations of warm-up would take up the whole cap. No dense mass of hundreds of
-    # dimensions can be learnt from so few.
+def _on_a_large_model(centred: bool, length: int) -> dict[str, Entrant]:
+    # No dense mass of hundreds of dimensions can be learnt in so short a warm-up.
     def peer(module: str, mass: str, options: dict | None = None, **settings: Any) -> Entrant:
         settings = {"mass": mass, "layout": "devices", "centred": centred, **settings}
-        return Entrant(module, settings, options or {}, length=250)
+        return Entrant(module, settings, options or {}, length=length)
 
     return {
         "numpyro-diagonal": peer("with_numpyro", "diagonal"),
@@ -111,7 +112,7 @@ def _on_a_large_model(centred: bool) -> dict[str, Entrant]:
 def entrants(target: str) -> dict[str, Entrant]:
     entered = {"homjax": Entrant("with_homjax")}
     if target in LARGE:
-        return entered | _on_a_large_model(CENTRED[target])
+        return entered | _on_a_large_model(*ON_LARGE[target])
     entered[JITTED] = Entrant("with_homjax", {"jit": True})
     for name in NATIVE:
         library, mass = name.split("-", 1)
