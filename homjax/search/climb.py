@@ -99,9 +99,14 @@ def _bounded(land: Landscape, scale: Any) -> Any:
 def _step(land: Landscape, state: _State, signs: Any) -> _State:
     """Try one step and one perturbation of each climber."""
     xp, old, scale = land.xp, state.site, state.scale
-    direction = _direction(xp, state.pairs, scale, old.force)
+    # Beside a far steeper slope, a coordinate could go anywhere unnoticed, so it waits.
+    slopes = 1 + xp.abs(old.force) * scale
+    waits = land.tie(slopes) < 100 * land.eps * xp.max(slopes, axis=1, keepdims=True)
+    direction = xp.where(waits, 0, _direction(xp, state.pairs, scale, old.force))
     gain = xp.sum(direction * old.force, axis=1)
-    flat = (gain < _FLAT + land.rounding(old.value)) | (state.radius < 1e-3)
+    # At a kink or an edge no step helps. While the scales still shrink, a step may be too long.
+    stalled = (state.radius < 1e-3) & (xp.max(xp.abs(state.growth), axis=1) < 0.4)
+    flat = (gain < _FLAT + land.rounding(old.value)) | stalled
     # On a steep slope, a move of one scale would be lost in the rounding of the force.
     stretch = xp.maximum(1e3 * land.eps * xp.abs(old.force) * scale, 1)
     W, radius = state.rate[:, None] * direction, state.radius[:, None] * scale * stretch
@@ -113,8 +118,10 @@ def _step(land: Landscape, state: _State, signs: Any) -> _State:
     stiffness = land.tie(xp.abs(old.force - perturbed.force) * (scale / stretch))
     # On a simplex, say, a perturbation may move nothing, and then says nothing of the scale.
     idle = land.tie(xp.abs(both.idle[1] / (scale * stretch) - signs)) < 0.01
-    stiffness = xp.where(idle, 1, stiffness)
-    new_scale = _bounded(land, scale * select(felt, xp.clip(stiffness**-0.4, 0.05, 4), 0.6))
+    stiffness = xp.where(idle | (waits & (stiffness < 1)), 1, stiffness)
+    # An infinite force has overflowed. Anything else that is not finite may be the support's edge.
+    measured = felt[:, None] | (stiffness == xp.inf)
+    new_scale = _bounded(land, scale * xp.where(measured, xp.clip(stiffness**-0.4, 0.05, 4), 0.6))
     growth = (state.growth + xp.log(new_scale / scale)) / 2
 
     log_mass = old.value + xp.sum(xp.log(scale) - xp.minimum(stiffness, 100) / 2, axis=1)
@@ -132,9 +139,10 @@ def _step(land: Landscape, state: _State, signs: Any) -> _State:
     pairs = (*state.pairs[1:], select(informative, (W / root, change / root), (0.0, 0.0)))
     # A step that barely lessened the slope was too short.
     rate = xp.where(curvature < 0.7 * slope, 2 * state.rate, xp.minimum(2 * state.rate, 1))
-    rate = xp.where(rose, rate, xp.minimum(state.rate, 1) / 3)
+    hopeful = rose | (new.value == old.value)  # or the step was lost in rounding
+    rate = xp.where(hopeful, rate, xp.minimum(state.rate, 1) / 3)
     taken = xp.max(xp.abs(W) / (new_scale * stretch), axis=1)
-    reach = xp.maximum(xp.where(rose, xp.maximum(3 * taken, state.radius), taken / 3), 1e-4)
+    reach = xp.maximum(xp.where(hopeful, xp.maximum(3 * taken, state.radius), taken / 3), 1e-4)
 
     done = (flat & (xp.max(growth, axis=1) < 0.8)) | (falls >= _FALLS)
     moved = _State(select(rose, new, old), new_scale, growth, (), rate, reach, best, falls, done)
