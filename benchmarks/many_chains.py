@@ -121,7 +121,7 @@ def crossing(gradients: np.ndarray, bias: np.ndarray) -> float | None:
 def measure(attempts: Attempts, reference: Record, cap: float) -> Record:
     """The first attempt that becomes unbiased, or the last that was made."""
     for gradients, means in attempts:
-        bias = np.max(((means - reference["mean"]) / reference["sd"]) ** 2, axis=1)
+        bias = np.max(((np.asarray(means) - reference["mean"]) / reference["sd"]) ** 2, axis=1)
         found = crossing(gradients, bias)
         print(f"  {gradients[0]:.0f} to {gradients[-1]:.0f} gradients,", end=" ")
         print(f"squared bias {bias[0]:.2g} to {bias[-1]:.2g}, low from {found}", flush=True)

@@ -1,13 +1,14 @@
 import pytest
 
 from benchmarks.calibration import MODELS, calibrator, p_values
-from tests.cases import exhaustive
+from tests.cases import as_users, exhaustive
 
 pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.parametrize("name", MODELS)
-@exhaustive
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=as_users if n == "sphere" else exhaustive) for n in MODELS]
+)
 def test_ranks_are_uniform_unless_the_posterior_is_wrong(name):
     """A sound sampler fails the first check for one key in twenty, over all quantities together."""
     replicate = calibrator(MODELS[name](), num_warmup=150)
