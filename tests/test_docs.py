@@ -8,11 +8,10 @@ import homjax as hj
 from docs.scripts.compare import differences
 from docs.scripts.outputs import PAGES, ROOT, interpreter, rewrite, run, shown
 from homjax.diagnostics.mixing import limits_for
-from tests.cases import sample_of
+from tests.cases import as_users, sample_of
 
 README = PAGES[0]
 WITH_CODE = [page.name for page in PAGES[1:] if shown(page)]
-QUICK = "diagnostics.md", "distributions.md", "exponentials.md", "modes.md", "tutorial.md"
 EXTRAS = ["arviz", "blackjax", "matplotlib", "numpyro", "sklearn", "networkx", "tqdm", "pandas"]
 OUTPUT = """\
 4 chains of 1,000 draws: 0 divergences, acceptance 0.91, 2.1 steps a draw
@@ -44,11 +43,13 @@ def prose(page):
     return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
 
 
-@sample_of("name", WITH_CODE, *QUICK)
+@as_users
+@sample_of("name", WITH_CODE, "tutorial.md")
 def test_a_page_prints_what_it_shows(name, python, tmp_path):
     check(ROOT / "docs" / name, python, tmp_path)
 
 
+@as_users
 def test_the_quickstart_needs_no_extra_and_raises_no_warning(tmp_path):
     assert "r_hat" in shown(README)[0] and "Warning" not in shown(README)[0]
     with interpreter(without=EXTRAS) as bare:

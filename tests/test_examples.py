@@ -1,6 +1,6 @@
 """Each example runs, in the default precision, and agrees with another source.
 
-Each compiles a sampler of its own, so most of them run only under HOMJAX_EXHAUSTIVE=1.
+Each compiles a sampler of its own, so they run in `make test-as-users`.
 """
 
 import itertools
@@ -18,11 +18,10 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import scale
 
-from examples import covariance, gallery, karate, lattice, network, pca, pose_graph, stool
-from tests.cases import exhaustive
+from examples import covariance, gallery, karate, lattice, network, pca, stool
+from tests.cases import as_users
 
 matplotlib.use("Agg")
-SMALL = {"num_warmup": 300, "num_samples": 300}
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +32,7 @@ def single_precision():
     plt.close("all")
 
 
+@as_users
 def test_pca_converges_to_the_classical_answer():
     result = pca.run()
     summary, classical = result.summary(), PCA(3).fit(scale(pca.tumours.data))
@@ -62,7 +62,7 @@ def test_pca_density_is_the_gaussian_likelihood_times_its_priors():
     assert difference == pytest.approx(by_scipy(a) - by_scipy(b), abs=0.02)
 
 
-@exhaustive
+@as_users
 def test_network_predicts_who_meets():
     result = network.run(num_warmup=200, num_samples=100)
     fitted, upper = network.mean_probabilities(result), network.pairs > 0
@@ -72,52 +72,13 @@ def test_network_predicts_who_meets():
     assert len(network.draw(result).axes[0].lines[0].get_xdata()) == network.edges.sum()
 
 
-@exhaustive
+@as_users
 def test_karate_embedding_foretells_the_split():
     result = karate.run()
     assert not result.warnings
     assert np.sum(karate.sides(result) == karate.with_instructor) >= 32
     members = karate.draw(result, karate.one_layout(result)).axes[0].collections[0].get_offsets()
     assert members.shape == (34, 2) and np.hypot(*members.T).max() < 1
-
-
-def linearised_posterior(flight):
-    """The mode, by Gauss-Newton, and each rotation's variance round one axis in units of NOISE².
-
-    In small turns about the world's axes, the precision is the Laplacian of the graph.
-    """
-    (i, j), nodes = flight["edges"], np.eye(len(flight["places"]))
-    incidence = np.vstack([nodes[j] - nodes[i], nodes[0]])
-    R = Rotation.from_matrix(flight["truth"])
-    for _ in range(10):
-        M = R.as_matrix()
-        predicted = np.concatenate([M[i] @ flight["turns"], [flight["first"]]])
-        residuals = Rotation.from_matrix(predicted @ M[[*j, 0]].mT).as_rotvec()
-        R = Rotation.from_rotvec(np.linalg.lstsq(incidence, residuals)[0]) * R
-    return R.as_matrix(), np.diag(np.linalg.inv(incidence.T @ incidence))
-
-
-def z_scores(values, truth):
-    """From the means of 40 batches, of values with leading axes (chain, draw)."""
-    batches = np.reshape(values, (40, -1, *values.shape[2:])).mean(axis=1)
-    return stats.ttest_1samp(batches - truth, 0).statistic
-
-
-@exhaustive
-def test_pose_graph_has_the_mean_and_variance_of_its_linearisation():
-    flight = pose_graph.simulate(500)
-    result = pose_graph.run(flight, **SMALL)
-    assert not result.warnings
-    mode, variance = linearised_posterior(flight)
-    differences = np.asarray(result.draws, float) @ mode.mT
-    errors = Rotation.from_matrix(differences.reshape(-1, 3, 3)).as_rotvec() / pose_graph.NOISE
-    errors = errors.reshape(differences.shape[:-1])
-    assert np.abs(z_scores(errors, 0)).max() < 4.5
-    assert np.abs(z_scores(np.mean(errors**2, axis=-1), variance)).max() < 4.5
-    # Without the loop closures, the variance would grow by one at each step.
-    assert z_scores(np.mean(errors**2, axis=-1), 1 + np.arange(len(mode)))[-1] < -10
-    shown = pose_graph.draw(flight, result).axes[0].collections[0].get_array()
-    assert_allclose(shown, np.degrees(pose_graph.NOISE) * np.sqrt(3 * variance), rtol=0.08)
 
 
 def pairings_of_the_stool():
@@ -142,13 +103,14 @@ def pairings_of_the_stool():
     return U @ Vt, rotation + position - squares / 2
 
 
-@exhaustive
+@as_users
 def test_stool_has_the_modes_and_shares_of_a_sum_over_pairings():
     result = stool.run(num_warmup=500, num_samples=500)
     summary, (rotations, masses) = result.summary(), pairings_of_the_stool()
     assert len(summary.modes) == 3 and not summary.warnings
     centres = np.array([mode.mean["rotation"] for mode in summary.modes])
-    assert pose_graph.degrees_between(centres, rotations[np.argsort(-masses)[:3]]).max() < 2
+    turns = Rotation.from_matrix(centres @ rotations[np.argsort(-masses)[:3]].mT)
+    assert np.degrees(turns.magnitude()).max() < 2
     nearest = np.einsum("nij,mij->nm", rotations, centres).argmax(axis=1)
     shares, errors = np.array([(mode.share, mode.error) for mode in summary.modes]).T
     exact = np.bincount(nearest, special.softmax(masses))
@@ -176,7 +138,7 @@ def gibbs_for_student_t(data, freedom, length):
         yield scatter
 
 
-@exhaustive
+@as_users
 def test_covariance_matches_a_gibbs_sampler():
     data = covariance.wines.data[::4, [5, 6, 12]]
     result = covariance.run(data, init=None)
@@ -191,7 +153,7 @@ def test_covariance_matches_a_gibbs_sampler():
     assert_allclose(np.mean(curves, axis=(0, 1)), data[:, :2].mean(axis=0), atol=0.2)
 
 
-@exhaustive
+@as_users
 def test_continents_fit_as_bullard_found():
     from examples import continents  # Loading the land mask takes a gigabyte.
 
@@ -215,7 +177,7 @@ def test_exact_plaquette_of_a_large_lattice_is_a_bessel_ratio(beta):
     )
 
 
-@exhaustive
+@as_users
 def test_lattice_matches_the_exact_plaquette():
     result = lattice.run(size=4)
     summary = result.summary()

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 from examples import airports
-from tests.cases import exhaustive
+from tests.cases import as_users
 from tests.truths import Z_LIMIT, z_score
 
 matplotlib.use("Agg")
@@ -38,7 +38,7 @@ def test_density_is_scipys_and_the_circles_hold_about_half_of_the_airports():
     assert 0.35 < np.concatenate(inside).mean() < 0.55
 
 
-@exhaustive
+@as_users
 def test_concentrations_match_the_posterior_with_centres_integrated_out():
     with jax.enable_x64(False):
         result = airports.run(num_chains=2, num_warmup=200, num_samples=200)

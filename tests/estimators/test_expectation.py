@@ -13,7 +13,7 @@ from homjax.backend import select
 from homjax.estimators.expectation import expectation
 from homjax.estimators.reweighting import standard_error
 from homjax.runtime.tracing import trace
-from tests.cases import exhaustive, sample_of
+from tests.cases import exhaustive
 from tests.closed_forms import derivative, rotation_fisher, second_derivative, wishart
 from tests.diagnostics.runs import chains
 from tests.truths import Z_LIMIT, mean_resultant
@@ -125,7 +125,8 @@ def test_naive_gradient_through_accept_reject_fails_the_same_check():
 FAMILIES = {"SO": rotation_fisher(4.0, 2.0, 1.0), "SPD": wishart(2, 5.0)}
 
 
-@sample_of("name", FAMILIES, "SPD")
+@exhaustive
+@pytest.mark.parametrize("name", FAMILIES)
 def test_slope_matches_closed_form_on_matrices(name):
     family = FAMILIES[name]
 

@@ -10,6 +10,7 @@ import pytest
 import homjax as hj
 from homjax.runtime.no_gradient import forbid_gradient
 from homjax.runtime.tracing import trace
+from tests.cases import sample_of
 
 SPHERE = hj.Sphere(1)
 KAPPA = np.float64(2.0)
@@ -47,7 +48,7 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.parametrize("name", ["grad", "jacfwd", "jit(grad)", "grad(jit)"])
+@sample_of("name", ["jacfwd", "grad(jit)"], "grad", "jit(grad)")
 def test_derivative_of_draws_points_to_expectation(draws, name):
     with pytest.raises(TypeError, match=r"homjax\.expectation"):
         TRANSFORMS[name](lambda kappa: draws(kappa).sum())(KAPPA)

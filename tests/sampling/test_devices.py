@@ -10,7 +10,7 @@ import pytest
 from homjax import load
 from tests.sampling.long_runs import KAPPA, assert_identical, child, run
 
-# Children report the ensembles' tuning before and after a window of warm-up.
+# Children report the ensembles' tuning before and after the first window of warm-up.
 SPY = """
 import json, jax, numpy as np
 from pathlib import Path
@@ -20,7 +20,7 @@ report, end_window = {}, stages.end_window
 
 def spy(backend, job, old, window):
     new = end_window(backend, job, old, window)
-    if backend.xp is np and not window.refits and "tuning" not in report:
+    if backend.xp is np and "tuning" not in report:
         tuner = new.ensembles.chains.tuner
         report["tuning"] = np.stack([tuner.step.log, tuner.length.time.log], 1).tolist()
         report["steps_before"] = old.ensembles.chains.tuner.step.log.tolist()

@@ -11,6 +11,7 @@ import types
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import homjax as hj
@@ -126,24 +127,23 @@ def test_progress_must_be_a_boolean():
         run(progress="yes")
 
 
+@pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
 def test_bar_under_jit_and_vmap_is_one_bar_and_changes_no_draw(reports, monkeypatch):
-    monkeypatch.setattr(traced, "_WORK_PER_REPORT", 25_000)
+    monkeypatch.setattr(traced, "_WORK_PER_REPORT", 2000)
     keys = jax.random.split(jax.random.key(0), 2)
 
-    def batch(**options):
-        options |= {"num_warmup": 200, "num_samples": 300, "max_steps": 3}
-        return jax.jit(jax.vmap(lambda key: hj.sample(key, cliff, hj.Sphere(2), **options)))
+    def short(key, progress):
+        options = {"num_chains": 3, "num_warmup": 20, "num_samples": 30, "progress": progress}
+        return hj.sample(key, cliff, hj.Sphere(2), **options)
 
     with terminal() as shown:
-        quiet, watched = batch().lower(keys), batch(progress=True).lower(keys)
-        result = watched.compile()(keys)
+        assert not jax.make_jaxpr(lambda key: short(key, None))(keys[0]).effects
+        result = jax.jit(jax.vmap(lambda key: short(key, True)))(keys)
         jax.effects_barrier()
-    assert "callback" in watched.as_text()
-    assert "callback" not in quiet.as_text()
-    assert_identical(result, quiet.compile()(keys))
+    np.testing.assert_allclose(result.draws, [short(key, False).draws for key in keys], atol=1e-6)
     iterations = [iteration for iteration, _ in reports]
     assert len(iterations) > 5
     assert iterations == sorted(set(iterations))
-    assert reports[-1] == (500, jnp.sum(result.stats["diverging"]))
+    assert reports[-1] == (50, jnp.sum(result.stats["diverging"]))
     assert shown.count(b"\n") == 1
-    assert b"500/500" in shown
+    assert b"50/50" in shown

@@ -15,6 +15,8 @@ from tests.families import SPHERE, on_sphere, said
 from tests.sampling.long_runs import assert_identical, assert_resumes
 from tests.truths import Z_LIMIT
 
+pytestmark = pytest.mark.optimised
+
 KEY, MEANS = jax.random.key(0), np.array([[0, 0, 1], [1, 0, 0], [0, 0, -1]])
 MODES = (0.5, MEANS[0], 50), (0.3, MEANS[1], 500), (0.2, MEANS[2], 150)
 in_float32 = sample_of("precision", ["float64"], "float32", indirect=True)

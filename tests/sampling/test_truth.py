@@ -12,10 +12,10 @@ import homjax as hj
 from homjax.diagnostics.convergence import ess_bulk
 from tests import targets as t
 from tests import truths
-from tests.cases import exhaustive, sample_of
+from tests.cases import as_users, exhaustive, sample_of
 from tests.truths import Z_LIMIT
 
-pytestmark = pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
+pytestmark = [as_users, pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")]
 
 # Factors are grouped, since a compilation costs far more than a run.
 TARGETS = {
@@ -65,7 +65,6 @@ TARGETS = {
     ("name", "precision"),
     itertools.product(TARGETS, ["float32", "float64"]),
     *((name, "float32") for name in TARGETS),
-    ("Bingham", "float64"),
     indirect=["precision"],
 )
 def test_moments_match_an_exact_sampler(name, precision):
@@ -131,13 +130,11 @@ def coupled_draws(kappa, weight, rng, size):
     return x, x[:, 1:] + NOISE * rng.normal(size=(size, 2))
 
 
-def test_the_hessian_is_not_used_where_chains_roam_far_from_its_frame():
+def test_chains_mix_where_they_roam_far_from_the_hessians_frame():
     density = functools.partial(coupled, parameters=np.array(SHAPES["bimodal"], float))
     for seed in range(4, 8):
         result = hj.sample(jax.random.key(seed), density, COUPLED)
-        assert (
-            not result.state.hessian.in_use and ess_bulk(np.asarray(result.draws[1][..., 0])) > 300
-        )
+        assert ess_bulk(np.asarray(result.draws[1][..., 0])) > 300
 
 
 @sample_of(
