@@ -107,7 +107,7 @@ def test_a_smooth_function_pays_nothing():
         f = trace(lambda x: jnp.sin(t * x[0]) * (x[1] > 1), hj.Euclidean(2), "f")
         return jnp.mean(jax.vmap(watch_jumps(f, POINTS, "f"))(POINTS))
 
-    assert "callback" not in str(jax.make_jaxpr(jax.grad(mean))(0.3))
+    assert not jax.make_jaxpr(jax.grad(mean))(0.3).effects
 
 
 @pytest.mark.parametrize(("chains", "repeats"), [(1, 1), (4, 1), (3, 5)])

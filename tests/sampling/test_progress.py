@@ -17,6 +17,7 @@ import pytest
 import homjax as hj
 from homjax.runtime import progress
 from homjax.sampling import traced
+from tests.cases import EXHAUSTIVE
 from tests.sampling.long_runs import assert_identical, logdensity, run, save_often
 
 
@@ -140,7 +141,10 @@ def test_bar_under_jit_and_vmap_is_one_bar_and_changes_no_draw(reports, monkeypa
         assert not jax.make_jaxpr(lambda key: short(key, None))(keys[0]).effects
         result = jax.jit(jax.vmap(lambda key: short(key, True)))(keys)
         jax.effects_barrier()
-    np.testing.assert_allclose(result.draws, [short(key, False).draws for key in keys], atol=1e-6)
+    # Warm-up magnifies the rounding by which a direct call differs. Other noise would give 0.3.
+    np.testing.assert_allclose(result.draws, [short(key, False).draws for key in keys], atol=1e-3)
+    if EXHAUSTIVE:
+        assert_identical(result, jax.jit(jax.vmap(lambda key: short(key, False)))(keys))
     iterations = [iteration for iteration, _ in reports]
     assert len(iterations) > 5
     assert iterations == sorted(set(iterations))
