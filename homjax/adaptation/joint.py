@@ -139,7 +139,9 @@ def conclude(space: Space, joint: Joint, final: Array, tallies: Tally) -> tuple[
     least = jnp.min(jnp.stack(jumps) / (square - mean**2), axis=1)
     own, plain = least / total.gradients
     pays = own > plain * jnp.where(joint.phase == Phase.IN_USE, 1, _MARGIN)
-    otherwise = jnp.where(final | (joint.fits + 1 >= _TRIALS), Phase.DROPPED, Phase.ON_TRIAL)
+    # Where the field is far from normal, as on a loose track of poses, a trial is very costly.
+    over = final | (joint.fits + 1 >= _TRIALS) | (own * _MARGIN < plain)
+    otherwise = jnp.where(over, Phase.DROPPED, Phase.ON_TRIAL)
     phase = jnp.where(pays, Phase.IN_USE, otherwise).astype(jnp.int32)
 
     centre = mean[joint.field.shared]

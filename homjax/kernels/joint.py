@@ -29,7 +29,9 @@ from homjax.spaces import chart
 from homjax.spaces.base import Position, Space
 
 MOST_STEPS = 32  # in the field's trajectory
-_FREEDOM = 6  # of the Student's t that θ's proposal preserves
+# Of the Student's t that θ's proposal preserves. The logarithm of a scale that may be near zero has
+# a long tail, in which chains would stick with more.
+_FREEDOM = 3
 
 
 class Field(NamedTuple):
@@ -87,7 +89,7 @@ def joint_transition(
 ) -> tuple[Position, JointInfo]:
     """Move θ with u held fixed, and then u."""
     anchor, k = proposal.anchor, len(field.shared)
-    noise, uniform = draw_noise(key, space.dim + _FREEDOM + k, 4)
+    noise, uniform = draw_noise(key, space.dim + (_FREEDOM + 1) * k, 4)
     P, noise = noise[: len(field.states)], noise[len(field.states) :]
 
     def density(xi: Array, theta: Array) -> tuple[Array, Array]:
@@ -137,17 +139,18 @@ def joint_transition(
 
 
 def _propose(proposal: Proposal, theta: Array, noise: Array, uniform: Array) -> tuple[Array, Array]:
-    """A Crank-Nicolson step that is reversible for Student's t, and its Hastings correction.
+    """A Crank-Nicolson step that is reversible for independent t's, and its Hastings correction.
 
-    The t is a normal with a random scale, which is drawn given θ. So steps grow in the tails, and a
-    chain soon leaves a fit that is too narrow.
+    A t is a normal with a random scale, which is drawn given θ. So steps grow in the tails, and a
+    chain soon leaves a fit that is too narrow. Each axis has its own scale, or a long tail in one
+    would throw all the others far out.
     """
     k, angle = len(theta), proposal.angle * jnp.minimum(1, 4 * uniform)
     z = jax.scipy.linalg.solve_triangular(proposal.root, theta, lower=True)
-    scale = jnp.sqrt((_FREEDOM + squared_norm(z)) / squared_norm(noise[k:]))
+    scale = jnp.sqrt((_FREEDOM + z**2) / jnp.sum(noise[k:].reshape(k, -1) ** 2, axis=1))
     new = jnp.cos(angle) * z + jnp.sin(angle) * scale * noise[:k]
-    ratio = (_FREEDOM + squared_norm(new)) / (_FREEDOM + squared_norm(z))
-    return jnp.sum(proposal.root * new[None], axis=1), (_FREEDOM + k) / 2 * jnp.log(ratio)
+    correction = (_FREEDOM + 1) / 2 * jnp.sum(jnp.log((_FREEDOM + new**2) / (_FREEDOM + z**2)))
+    return jnp.sum(proposal.root * new[None], axis=1), correction
 
 
 def _trajectory(

@@ -16,7 +16,7 @@ from scipy import stats
 
 import homjax as hj
 from homjax.adaptation.joint import find_field
-from homjax.kernels.joint import Proposal, joint_transition
+from homjax.kernels.joint import Proposal, _propose, joint_transition
 from homjax.linalg import sparse
 from homjax.spaces import chart
 from homjax.spaces.product import as_space
@@ -103,3 +103,22 @@ def test_a_chain_with_no_factor_stays_where_it_is_and_the_law_is_kept():
 def test_the_law_is_lost_without_any_one_correction(broken):
     flags = [name != broken for name in ("stretch", "cut", "determinant", "damping")]
     assert largest_z_score(move(*flags)) > 6
+
+
+def test_the_proposal_keeps_a_long_tail_beside_normal_axes_and_soon_leaves_it():
+    """The first axis is the logarithm of an exponential variate, and the fit is too narrow."""
+    rng, proposal = np.random.default_rng(0), Proposal(None, 0.6 * np.eye(4), 1.8, None)
+    propose = jax.jit(jax.vmap(functools.partial(_propose, proposal)))
+
+    def height(x):
+        return x[:, 0] - np.exp(np.minimum(x[:, 0], 50)) - np.sum((x[:, 1:] / 0.6) ** 2, axis=1) / 2
+
+    count = 20_000
+    x = start = np.c_[np.log(rng.exponential(size=count)), 0.6 * rng.normal(size=(count, 3))]
+    for _ in range(20):
+        new, correction = propose(x, rng.normal(size=(count, 20)), rng.random(count))
+        accepts = np.log(rng.random(count)) < height(new) - height(x) + correction
+        x = np.where(accepts[:, None], new, x)
+    assert stats.kstest(np.exp(x[:, 0]), "expon").pvalue > 1e-3
+    assert stats.kstest(x[:, 1] / 0.6, "norm").pvalue > 1e-3
+    assert np.mean(x[start[:, 0] < -4, 0] < -4) < 0.2

@@ -1,0 +1,73 @@
+"""Graphs of poses: the side that they move on, and the search from their odometry."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import homjax as hj
+from homjax.runtime.compiler import Host
+from homjax.runtime.tracing import trace_logdensity
+from homjax.sampling.sparsity import plan_hessian
+from homjax.search.stage import effort_for, landscape, search
+from homjax.spaces.product import as_space
+from tests.cases import exhaustive, sample_of
+from tests.graphs import Ring
+
+pytestmark = pytest.mark.optimised
+
+KEY, SE2 = jax.random.key(0), hj.SE(2)
+
+
+def searched(logdensity, space, init, seed=0):
+    space, host = as_space(space), Host(jax.device_put(0).sharding, 0)
+    density, init = trace_logdensity(logdensity, space), jax.tree.map(lambda x: x[None], init)
+    land = landscape(host, space, density, plan_hessian(space, density), True)
+    with np.errstate(all="ignore"):
+        return search(land, np.uint32([seed, 1]), init, effort_for(space, land.plan, True, 1000))
+
+
+@sample_of("inverted", [False, True], False)
+def test_a_loose_ring_mixes_whichever_way_its_poses_map(inverted):
+    ring, turn = Ring(30, noise=0.02), SE2.inverse if inverted else lambda g: g
+
+    def end(g):
+        return SE2.log(ring.truth[-1], turn(g)[-1])
+
+    space, init = hj.Power(SE2, 30), turn(ring.truth)
+    result = hj.sample(KEY, lambda g: ring.logdensity(turn(g)), space, init=init, keep=end)
+    gradients = sum(np.sum(count) for count in result.num_gradients.values())
+    assert not result.warnings and result.summary()["ess_bulk"].min() > 0.04 * gradients
+    deviations = np.sqrt(np.diag(ring.marginals()[-1]))
+    assert_allclose(np.std(result.draws, axis=(0, 1)), deviations, rtol=0.08)
+
+
+@exhaustive
+@pytest.mark.parametrize("guess", [1.0, 1e-3])
+def test_the_search_finds_a_noise_level_from_a_poor_guess(guess):
+    ring = Ring(400, error=1)
+
+    def logdensity(p):
+        terms = 3 * len(ring.i) + 1
+        return -ring.squares(p["poses"]) / (2 * p["noise"] ** 2) - terms * jnp.log(p["noise"])
+
+    space = {"noise": hj.Positive(), "poses": hj.Power(SE2, 400)}
+    for seed in range(3):
+        found = searched(
+            logdensity, space, {"noise": np.array(guess), "poses": ring.odometry}, seed
+        )
+        # The joint mode has √(1/5) of the noise, as four in five degrees of freedom are fitted.
+        assert 0.4 < np.exp(found.modes.site.Q[0, 0]) / ring.noise < 2
+        assert found.world and found.agreement[0] > 0.5
+
+
+@exhaustive
+def test_the_hessian_keeps_the_slowest_direction_of_a_long_track():
+    ring = Ring(1000, noise=1e-3)
+    found = searched(ring.logdensity, hj.Power(SE2, 1000), Ring(1000, 1e-3, error=1).odometry)
+    # The last heading is the same coordinate on either side.
+    variance = jax.jit(lambda factor, e: e @ factor.solve(e))(
+        found.laplace.factor, np.eye(3000)[-3]
+    )
+    assert_allclose(variance, ring.marginals()[-1, 0, 0], rtol=0.02)
