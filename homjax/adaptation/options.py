@@ -24,9 +24,11 @@ def default_acceptance(integrator: Integrator) -> float:
 class Options:
     """Warm-up's own choices. Times are in the units of the mass, where frequencies are near 1."""
 
-    # A divergence weighs as much as this many rejections, once the mass is final. The mean
-    # acceptance alone would leave a step that is unstable in a small part of the posterior.
+    # Once the mass is final, a divergence weighs as much as this many rejections, and a trajectory
+    # that needed a retry this many. The mean acceptance alone would leave a step that is unstable in
+    # a small part of the posterior.
     divergence_penalty: float = 20.0
+    retry_penalty: float = 8.0
     # Whether an unstable trajectory is tried again with smaller steps: delayed rejection. Without
     # it, chains keep out of the neck of a funnel.
     retries: bool = True
@@ -49,12 +51,14 @@ class Options:
     negligible: float = 10.0
     # Warm-up ends early once every feature has this expected squared jump, over its variance, and
     # the chains have made this many transitions between them. Independent draws jump by 2.
-    settled_jump: float = 0.7
+    settled_jump: float = 0.9
     enough_transitions: int = 600
     # Where the jumps stay small at every length, as in a funnel, only new momenta help. A draw is
-    # then several transitions, but no more than these, and of no more steps than these.
+    # then enough transitions for this jump, but no more than these, and of no more steps than these.
+    wanted_jump: float = 0.7
     most_repeats: int = 16
     most_repeated_steps: int = 384
+    most_repeats_in_warm_up: int = 4  # Without any, it would see too little to ask for enough.
     # Warm-up gives up if the step size stays below this, and trajectories then have so many steps.
     collapsed_step: float = 1e-3
     steps_when_collapsed: int = 2

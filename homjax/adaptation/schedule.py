@@ -22,6 +22,7 @@ class Window(NamedTuple):
     tunes_length: Any
     refits: Any  # whether the mass is refitted at its end
     needed: Any  # whether a run that has settled, or given up, still takes it
+    goes_on: Any = _NO  # whether the next window, if it is taken, carries on this one's averages
 
 
 class Segment(NamedTuple):
@@ -73,7 +74,9 @@ class Schedule(NamedTuple):
         # The rest is a window of its own only if it is long enough to tune better.
         middle = start + least if start + 2 * least <= self.num_warmup else self.num_warmup
         final = (
-            Window(start, middle, self.max_steps, _YES, _NO, _YES),
+            Window(
+                start, middle, self.max_steps, _YES, _NO, _YES, np.bool_(middle < self.num_warmup)
+            ),
             Window(middle, self.num_warmup, self.max_steps, _YES, _NO, _NO),
         )
         return [window for window in (*early, *final) if window.stop > window.start]

@@ -28,9 +28,17 @@ def natural_step(integrator: Integrator, dim: int) -> float:
     return 0.5 * integrator.stages * dim**-0.25
 
 
-def update(step: Averaged, info: Info, target: Any, count: Array, penalty: Any = 0) -> Averaged:
-    """Learn from the chains' `count`-th transition. A divergence costs `penalty` rejections."""
-    rate = info.acceptance_rate - jnp.where(info.is_divergent & ~info.is_outside, penalty, 0)
+def update(
+    step: Averaged, info: Info, target: Any, count: Array, penalties: tuple[Any, Any] = (0, 0)
+) -> Averaged:
+    """Learn from the chains' `count`-th transition.
+
+    A divergence, and else a hopeless first trajectory, cost as many rejections as the `penalties`.
+    """
+    penalty = jnp.where(
+        info.is_divergent, penalties[0], (info.acceptance_rate < 1e-3) * penalties[1]
+    )
+    rate = info.acceptance_rate - jnp.where(info.is_outside, 0, penalty)
     # Leaving the support says that the trajectory was too long, unless it was a single step.
     counts = ~info.is_outside | (info.num_integration_steps == 1)
     excess = jnp.mean(jnp.where(counts, rate - target, 0))

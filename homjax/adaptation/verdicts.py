@@ -34,7 +34,7 @@ def repeats(settings: Settings, jump: Any, steps: Any) -> Any:
     If the log density mixes, the slow feature may be one that the user ignores, and gets fewer.
     """
     xp, options = namespace(jump), settings.options
-    wanted = options.settled_jump * xp.where(jump[0, -1] < options.settled_jump / 2, 1, 1 / 4)
+    wanted = options.wanted_jump * xp.where(jump[0, -1] < options.wanted_jump / 2, 1, 1 / 2)
     room = min(options.most_repeated_steps, settings.max_steps) / xp.maximum(steps, 1)
     most = xp.minimum(room, options.most_repeats)
     return xp.fmax(xp.minimum(xp.round(wanted / jump.min()), most), 1).astype(np.int32)

@@ -75,29 +75,42 @@ def update(
     count: Array,
     iteration: Array,
     segment: Segment,
+    repeats: Array,
 ) -> Tuner:
     """Tune by the chains' `count`-th transition of a window, and what was `seen` of it."""
     options, steps = settings.options, jnp.exp(tuner.length.time.log - tuner.step.log)
     cost = steps, settings.integrator.gradients
     # A length that the allowance of steps cuts short is never tried, so it must not grow.
     free = segment.tunes_length & (settings.kernel == "hmc") & (steps < segment.max_steps)
-    penalty = options.divergence_penalty * segment.final
+    # In a funnel, a step that shunned every retry would be far too small for most of it.
+    wary = segment.final & (repeats == 1)
+    penalties = options.divergence_penalty * segment.final, options.retry_penalty * wary
     return Tuner(
-        step_size.update(tuner.step, info, acceptance, count, penalty),
+        step_size.update(tuner.step, info, acceptance, count, penalties),
         length.update(options, tuner.length, *seen, iteration, count, *cost, free),
     )
 
 
 def refit(
-    backend: Backend, settings: Settings, old: Metric, pairs: history.Pairs, counted: Any, step: Any
+    backend: Backend,
+    settings: Settings,
+    old: Metric,
+    pairs: history.Pairs,
+    counted: Any,
+    step: Any,
+    outside: Any,
 ) -> tuple[Metric, Any]:
-    """The metric that suits some transitions, and the factor by which it is wider than the old."""
+    """The metric that suits some transitions, and the factor by which it is wider than the old.
+
+    A share of them ended `outside` the support, whose size no force shows.
+    """
     xp = backend.xp
     mass = fit_mass(backend, settings.space, settings.structure, old.mass, pairs, counted)
+    widening = xp.sqrt(xp.mean(variances(mass) / variances(old.mass)))
     # If nothing moved, the mass was so wrong that every step was rejected, or was lost in rounding.
-    stuck = ~xp.any(pairs.moved & counted)
-    mass = select(stuck, widened(mass, xp.where(step < 1, step, 100)), mass)
-    return Metric(mass, pairs.frame), xp.sqrt(xp.mean(variances(mass) / variances(old.mass)))
+    wanted = xp.where(xp.any(pairs.moved & counted), widening, xp.where(step < 1, step, 1e3))
+    wanted = xp.minimum(wanted, xp.maximum(1 / outside - 1, 0.03))
+    return Metric(widened(mass, wanted / widening), pairs.frame), wanted
 
 
 def restarted(settings: Settings, tuners: Tuner, refitted: Any, widening: Any) -> Tuner:

@@ -128,7 +128,10 @@ class Program:
     def bound(self, *arguments: Any) -> Callable[[], Any]:
         """The call, ready for any thread to make. JAX's settings are each thread's own."""
         compiling, leaves = self.prepare(*arguments)
-        program, wide = compiling.program.result(), jax.dtypes.canonicalize_dtype(float) == np.float64
+        program, wide = (
+            compiling.program.result(),
+            jax.dtypes.canonicalize_dtype(float) == np.float64,
+        )
 
         def call() -> Any:
             with jax.enable_x64(wide):

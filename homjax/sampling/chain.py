@@ -108,8 +108,8 @@ class Sampler:
             seen = warmup.watched(settings, at, tuning.slow_direction), after, moments
             # No length crosses between modes, and swaps need only that the log density mixes.
             seen = jax.tree.map(lambda a: a[:, -1:], seen) if self.multimodal else seen
-            rate = target.acceptance
-            return warmup.update(settings, tuner, info, rate, seen, count, iteration, segment)
+            when = count, iteration, segment, tuning.repeats
+            return warmup.update(settings, tuner, info, target.acceptance, seen, *when)
 
         new = jax.lax.cond(segment.tunes, tuned, lambda: tuner)
         chains = chains._replace(at=end, tuner=new, moments=moments, age=age + 1)
@@ -157,7 +157,8 @@ class Sampler:
 
     def repeats(self, tuning: Tuning, tunes: Array) -> Array:
         """The transitions in one iteration."""
-        return jnp.where(tunes, 1, tuning.repeats)
+        most = self.settings.options.most_repeats_in_warm_up
+        return jnp.where(tunes, jnp.minimum(tuning.repeats, most), tuning.repeats)
 
     def logdensity(self, target: Target, tuning: Tuning, chains: Chains) -> Array:
         """The user's, at each chain."""
@@ -249,22 +250,29 @@ class Sampler:
         due = refits & (stop >= verdicts.FIRST_VERDICT) & (not self.multimodal)
         at, restarts = verdicts.restart(settings, chains.at, wander, due)
 
-        jump, transitions = chains.tuner.length.jump.mean(axis=0), stop * chains.at.value.size
-        judged = (stop >= verdicts.FIRST_JUMPS) & (tuning.status < Status.SETTLED)
+        jump, judged = chains.tuner.length.jump.mean(axis=0), stop >= verdicts.FIRST_JUMPS
         mixed = mixed | (judged & (jump.min() > options.settled_jump))
         steady = (widening < options.stale_widening) & (restarts == 0) & (not self.multimodal)
-        settled = refits & mixed & steady & (transitions >= options.enough_transitions)
+        settles = (
+            refits & mixed & steady & (stop * chains.at.value.size >= options.enough_transitions)
+        )
+        # The last mass has now been tried, for long enough to tell with a few chains.
+        relapses = (stop - window.start >= verdicts.FIRST_JUMPS) & (
+            jump.min() < options.wanted_jump
+        )
+        settled = settles | ((tuning.status == Status.SETTLED) & ~relapses)
         again = (tuning.status == Status.COLLAPSING) | ~window.refits
         gives_up = collapsed & again & (stop >= verdicts.FIRST_VERDICT)
         status = xp.where(settled, Status.SETTLED, xp.where(collapsed, Status.COLLAPSING, 0))
-        status = xp.where(tuning.status >= Status.SETTLED, tuning.status, status)
-        status = xp.where(gives_up, xp.maximum(status, Status.GAVE_UP), status).astype(np.int32)
+        status = xp.where(gives_up, Status.GAVE_UP, status)
+        status = xp.where(tuning.status >= Status.GAVE_UP, tuning.status, status).astype(np.int32)
         repeats = xp.where(judged, verdicts.repeats(settings, jump, steps.mean()), tuning.repeats)
         repeats = xp.where(status >= Status.SETTLED, 1, repeats)
 
         restarts = (tuning.restarts + restarts).astype(np.int32)
         tuning = Tuning(metric, tuning.hessian, slow, repeats, status, restarts)
-        return tuning, Chains(at, tuner, chains.moments, 0 * chains.age)
+        goes_on = window.goes_on & (status < Status.SETTLED) & (not self.multimodal)
+        return tuning, Chains(at, tuner, chains.moments, goes_on * chains.age)
 
     def _refit(
         self, backend: Backend, tuning: Tuning, entries: Any, counted: Any, step: Any
@@ -275,7 +283,8 @@ class Sampler:
         fitted = tuning.metric, xp.ones(())
         if settings.mass != "given":
             learns = np.True_ if tuning.hessian is None else ~tuning.hessian.in_use
-            arguments = backend, settings, tuning.metric, pairs, counted, step
+            outside = history.errors_and_steps(entries)[0] == xp.inf
+            arguments = backend, settings, tuning.metric, pairs, counted, step, outside.mean()
             fitted = backend.when(learns, lambda: warmup.refit(*arguments), fitted)
         slow = None if tuning.slow_direction is None else length.slow_direction(*pairs.features)
         mixed = np.False_

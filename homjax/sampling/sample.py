@@ -72,7 +72,7 @@ def sample(
             unless the run is over at once or under a transformation.
         checkpoint: A directory to save to as the run goes. The same call resumes from it.
         kernel: `"hmc"`, with one learnt trajectory length for all chains, or `"nuts"`. `"auto"`
-            is the first.
+            always means `"hmc"`.
         integrator: The schedule of one step; `omelyan` by default.
         mass: `"dense"`, `"low_rank"`, `"diagonal"`, or the paper's `"isotropic"`. By default it is
             picked by the dimension, and the Hessian is used if it fits better. A number, a diagonal

@@ -101,7 +101,7 @@ def _calls(job: Job, spacing: int) -> tuple[np.ndarray, ...]:
 
     A report follows at least `spacing` iterations after the last, and at the end.
     """
-    schedule, calls, none = job.schedule, [], Window(0, 0, 0, 0, 0, 1)
+    schedule, calls, none = job.schedule, [], Window(0, 0, 0, 0, 0, 1, 0)
     for window in schedule.windows:
         for first in range(window.start, window.stop, spacing):
             iterations = min(spacing, window.stop - first)

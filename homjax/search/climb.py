@@ -101,12 +101,12 @@ def _step(land: Landscape, state: _State, signs: Any) -> _State:
     xp, old, scale = land.xp, state.site, state.scale
     # Beside a far steeper slope, a coordinate could go anywhere unnoticed, so it waits.
     slopes = 1 + xp.abs(old.force) * scale
-    waits = land.tie(slopes) < 100 * land.eps * xp.max(slopes, axis=1, keepdims=True)
+    waits = land.tie(slopes) < 3e-3 * xp.max(slopes, axis=1, keepdims=True)
     direction = xp.where(waits, 0, _direction(xp, state.pairs, scale, old.force))
     gain = xp.sum(direction * old.force, axis=1)
     # At a kink or an edge no step helps. While the scales still shrink, a step may be too long.
     stalled = (state.radius < 1e-3) & (xp.max(xp.abs(state.growth), axis=1) < 0.4)
-    flat = (gain < _FLAT + land.rounding(old.value)) | stalled
+    flat = (gain < _FLAT + land.rounding(old.value)) & ~waits.any(axis=1) | stalled
     # On a steep slope, a move of one scale would be lost in the rounding of the force.
     stretch = xp.maximum(1e3 * land.eps * xp.abs(old.force) * scale, 1)
     W, radius = state.rate[:, None] * direction, state.radius[:, None] * scale * stretch
@@ -142,10 +142,10 @@ def _step(land: Landscape, state: _State, signs: Any) -> _State:
     hopeful = rose | (new.value == old.value)  # or the step was lost in rounding
     rate = xp.where(hopeful, rate, xp.minimum(state.rate, 1) / 3)
     taken = xp.max(xp.abs(W) / (new_scale * stretch), axis=1)
-    reach = xp.maximum(xp.where(hopeful, xp.maximum(3 * taken, state.radius), taken / 3), 1e-4)
+    radius = xp.maximum(xp.where(hopeful, xp.maximum(3 * taken, state.radius), taken / 3), 1e-4)
 
     done = (flat & (xp.max(growth, axis=1) < 0.8)) | (falls >= _FALLS)
-    moved = _State(select(rose, new, old), new_scale, growth, (), rate, reach, best, falls, done)
+    moved = _State(select(rose, new, old), new_scale, growth, (), rate, radius, best, falls, done)
     return select(state.done, state._replace(pairs=()), moved)._replace(pairs=pairs)
 
 
@@ -177,7 +177,9 @@ def examine(land: Landscape, ends: Climber) -> Peak:
     noise = xp.abs(near.site.value - value[:, None] - expected)
     # So near an edge of the support, the value may owe anything to rounding.
     noise = xp.max(xp.where(xp.isfinite(noise), noise, xp.abs(value[:, None])), axis=1)
-    doubt = xp.fmax(2 * (noise - 2 - _ULPS * land.rounding(value)), 0)
+    noise = xp.fmax(noise - 2 - _ULPS * land.rounding(value), 0)
+    # A little noise must not reorder true modes, but a few looks can far understate a lot.
+    doubt = xp.minimum(noise * (2 + noise / 10), 1e30)
     ends = ends._replace(log_mass=ends.log_mass - doubt, converged=ends.converged & (doubt < 10))
     features, cloud = seen.features[:, 0], seen.features[:, 1 + _ROUNDINGS :]
     return Peak(ends, features, spreads_of(land, features, cloud), doubt)

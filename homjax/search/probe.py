@@ -31,11 +31,13 @@ def probe(
     walk = _WALK * bool(compact.any())
     batches = walk + max(1, budget // size)
     noise = counted_noise(seed, 0, batches * size * (land.size + 1))[0].reshape(batches, size, -1)
-    reach = xp.where(plain, 1, xp.exp(1.5 * noise[..., 0] * (1 + noise[..., 0] ** 2 / 4)))
+    distance = xp.where(plain, 1, xp.exp(1.5 * noise[..., 0] * (1 + noise[..., 0] ** 2 / 4)))
     turns, leaps = noise[..., 1:] * quarter_turn, noise[..., 1:] * unit
-    steps = turns + (np.arange(batches) >= walk)[:, None, None] * reach[..., None] * leaps
+    steps = turns + (np.arange(batches) >= walk)[:, None, None] * distance[..., None] * leaps
     # The last slot stays near the origin, in case the density is finite only there.
-    steps = xp.where(near[:, None], 0.1 * xp.minimum(reach, 1)[..., None] * (turns + leaps), steps)
+    steps = xp.where(
+        near[:, None], 0.1 * xp.minimum(distance, 1)[..., None] * (turns + leaps), steps
+    )
 
     def batch(state: tuple) -> tuple:
         i, walkers, best, merits = state

@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 
 import homjax as hj
-from homjax.adaptation.mass_fit import Moves, first_mass, fit_mass
+from homjax.adaptation import history
+from homjax.adaptation.mass_fit import first_mass, fit_mass, widened
 from homjax.adaptation.schedule import Schedule
+from homjax.diagnostics.convergence import ess_bulk
+from homjax.dynamics.hamiltonian import Evaluation
+from homjax.runtime.compiler import Host
 from homjax.sampling.job import prepare
 from homjax.spaces.product import as_space
 from tests import targets as t
@@ -17,14 +21,29 @@ from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.truths import Z_LIMIT
 
 
-def fit(space, structure, Q, gradient, frame=(), previous=None):
+HOST = Host(None, 0)
+
+
+def fitted(space, structure, Q, gradient, frame=(), previous=None):
+    """The mass for paths with axes (chain, time)."""
+    space, (chains, length) = as_space(space), jax.tree.leaves(Q)[0].shape[:2]
     if previous is None:
-        previous = first_mass(space, structure, frame)
-    moves = Moves((Q[:, :-1], gradient[:, :-1]), (Q[:, 1:], gradient[:, 1:]))
-    mass = jax.jit(fit_mass, static_argnums=(0, 1))(
-        space, structure, frame, previous, moves, jnp.ones(Q.shape[1] - 1, bool)
+        previous = first_mass(structure, np.ones(space.num_generators))
+    before, after = (
+        Evaluation(*jax.tree.map(lambda a, s=s: np.asarray(a)[:, s], (Q, None, gradient)))
+        for s in np.s_[:-1, 1:]
     )
-    return np.asarray(jax.vmap(mass.velocity)(jnp.eye(space.num_generators)))
+    entries = history.entry(space, before, after, *np.zeros((2, chains, length - 1)))
+    pairs = jax.tree.map(np.asarray, pairs_of(space, False, frame, entries))
+    with np.errstate(all="ignore"):
+        return fit_mass(HOST, space, structure, previous, pairs, np.ones(length - 1, bool))
+
+
+def fit(space, *arguments):
+    return np.asarray(jax.vmap(fitted(space, *arguments).velocity)(jnp.eye(space.num_generators)))
+
+
+pairs_of = jax.jit(history.pairs, static_argnums=(0, 1))
 
 
 def walk(n, rng):
@@ -57,7 +76,7 @@ def test_noise_alone_adds_next_to_no_correlation():
 def test_a_moving_frame_gets_one_mass_whatever_came_before(structure):
     space, rng = hj.Sphere(2), np.random.default_rng(0)
     Q = space.project(rng.normal(size=(4, 50, 3)))
-    unequal = first_mass(space, structure, space.frame(Q[0, 0], True), jnp.array([1, 0.1, 0.01]))
+    unequal = first_mass(structure, np.array([1, 0.1, 0.01]))
     inverse = fit(
         space, structure, Q, -Q * np.array([0, 1, 9]), space.frame(Q[0, 0], False), unequal
     )
@@ -70,11 +89,8 @@ def test_momenta_are_drawn_for_the_mass_that_moves_them_beside_a_moving_frame(st
         space = as_space((hj.Euclidean(4), hj.Sphere(9), hj.Euclidean(4)))
         frame, eye = space.frame(space.origin, False), jnp.eye(space.num_generators)
 
-        @jax.jit
         def product(*path):
-            moves = Moves(*(jax.tree.map(lambda a, s=s: a[:, s], path) for s in np.s_[:-1, 1:]))
-            previous = first_mass(space, structure, frame)
-            mass = fit_mass(space, structure, frame, previous, moves, jnp.ones(128, bool))
+            mass = jax.tree.map(jnp.asarray, fitted(space, structure, *path, frame))
             root = jax.vmap(mass.momentum)(eye)
             return jax.vmap(mass.velocity)(root) @ root.T
 
@@ -86,12 +102,37 @@ def test_momenta_are_drawn_for_the_mass_that_moves_them_beside_a_moving_frame(st
             np.testing.assert_allclose(found, eye, atol=1e-4)
 
 
+def test_too_few_pairs_leave_learnt_correlations_in_place():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(100, 100)))[0]
+    hessian, space = axes * np.geomspace(1, 1e3, 100) @ axes.T, hj.Euclidean(100)
+    Q = rng.multivariate_normal(np.zeros(100), np.linalg.inv(hessian), (4, 129))
+    learnt = fitted(space, "dense", Q, -Q @ hessian)
+    again = fit(space, "dense", Q[:, :14], -Q[:, :14] @ hessian, (), learnt)
+    np.testing.assert_allclose(np.linalg.eigvals(again @ hessian).real, 1, atol=0.3)
+
+
+def test_refits_in_a_fixed_frame_do_not_lose_a_direction():
+    for seed in range(12):
+        result, _ = said(on_sphere(linear=10), SPHERE, seed=seed)
+        assert np.min(ess_bulk(np.moveaxis(result.draws, -1, 0))) > 1500
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1e12])
+def test_warm_up_recovers_from_an_absurd_first_mass(scale, precision):
+    normal = on_plane(curvature=1, centre=(5, 5))
+    state = said(normal, PLANE)[0].state
+    result, text = said(normal, PLANE, init=state._replace(mass=widened(state.mass, scale)))
+    assert not text and truths.z_score((result.draws - 5) ** 2, 1) < Z_LIMIT
+    assert result.stats["n_steps"].mean() < 3
+
+
 @pytest.mark.parametrize("num_warmup", [0, 1, 13, 14, 100, 1000, 10_000])
 def test_windows_cover_warm_up_exactly(num_warmup):
-    parts = Schedule(num_warmup, 1, 1, 1023).windows
+    parts = Schedule(num_warmup, 1, 1, 1023, 4).windows
     assert sum(part.stop - part.start for part in parts) == num_warmup
     assert all(a.stop == b.start for a, b in itertools.pairwise(parts))
-    assert [part.last for part in parts] == [part.stop == num_warmup for part in parts]
+    assert not parts or not parts[-1].refits
 
 
 def test_a_stiff_target_costs_a_few_gradients_a_draw_from_a_random_start():

@@ -5,7 +5,7 @@ Each has one mode, up to signs and order. Far from it, their terms cancel to not
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betaln, gammaln, i0
+from jax.scipy.special import gammaln, i0
 from scipy import stats
 
 import homjax as hj
@@ -27,7 +27,8 @@ def overdispersed_trials(rng):
 
     def logdensity(p):
         a, b = p[0] * p[1], (1 - p[0]) * p[1]
-        return jnp.sum(betaln(a + y, b + 100 - y) - betaln(a, b)) - 1.5 * jnp.log(p[1])
+        terms = gammaln(a + y) - gammaln(a) + gammaln(b + 100 - y) - gammaln(b)
+        return jnp.sum(terms + gammaln(a + b) - gammaln(a + b + 100)) - 1.5 * jnp.log(p[1])
 
     return logdensity, (hj.Interval(0, 1), hj.Positive()), (0.25, 12.0)
 

@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from homjax.adaptation.search.starts import may_matter
+from scipy import special
 
 import homjax as hj
 from homjax.diagnostics.convergence import ess_bulk
 from homjax.sampling.job import prepare
+from homjax.search.stage import may_matter
 from tests import truths
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
+from tests.search.searching import searched
 from tests.truths import Z_LIMIT
 
 UP, EAST = np.eye(3)[2], np.eye(3)[0]
@@ -115,8 +117,9 @@ outside_jax.defjvps(
 )
 def test_a_missing_second_derivative_is_noticed(function, has_hessian):
     sizes = {"num_chains": 1, "num_warmup": 1, "num_samples": 1}
-    job = prepare(jax.random.key(0), lambda x: -jnp.sum(function(x) ** 2), PLANE, **sizes)
-    assert job.settings.tries_hessian == has_hessian
+    space = hj.Euclidean(3000)  # A small Hessian comes from differences of forces.
+    job = prepare(jax.random.key(0), lambda x: -jnp.sum(function(x) ** 2), space, **sizes)
+    assert (job.sparsity is not None) == has_hessian
 
 
 def test_a_density_with_no_second_derivative_is_sampled():
@@ -125,6 +128,21 @@ def test_a_density_with_no_second_derivative_is_sampled():
     result, text = said(lambda x: normal(reverse_only(x)), PLANE)
     assert result.state.hessian is None and not text
     assert_normal(result.draws, centre, root)
+
+
+@pytest.mark.parametrize("init", [np.array([70.0, -500]), np.array([60.0, 0])])
+def test_a_start_whose_force_nearly_overflows_is_left(init):
+    """The logarithms of two Gamma(3) variables."""
+    with jax.enable_x64(False):
+        for seed in range(4):
+            result, _ = said(lambda x: jnp.sum(3 * x - jnp.exp(x)), PLANE, init=init, seed=seed)
+            assert truths.z_score(result.draws, special.digamma(3)) < Z_LIMIT
+
+
+def test_the_scale_on_a_simplex_is_not_misled_by_the_direction_that_moves_nothing():
+    found = searched(lambda x: jnp.sum(np.array([30, 10]) * jnp.log(x)), hj.Simplex(2), 20)
+    deviation = np.sqrt(1 / 30 + 1 / 10)  # of the log odds
+    assert max(each.modes.scale[0].max() for each in found) < 3 * deviation
 
 
 def test_the_search_runs_under_jit_and_vmap_in_float32():

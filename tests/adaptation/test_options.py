@@ -1,0 +1,137 @@
+"""Each of warm-up's own choices earns its place: a case is worse without it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import homjax as hj
+from homjax.adaptation import verdicts
+from homjax.adaptation.options import Options
+from homjax.diagnostics.convergence import ess_bulk
+from homjax.kernels.noise import as_seed
+from homjax.sampling import job, stages
+from homjax.sampling.engine import host_for
+from tests import truths
+from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
+from tests.truths import Z_LIMIT
+
+FUNNEL = on_plane(curvature=1, funnel=2)
+
+
+@pytest.fixture
+def change(monkeypatch):
+    """Sets options for the runs that follow."""
+    accept = job.accept_settings
+
+    def change(**options):
+        def changed(*arguments):
+            return dataclasses.replace(accept(*arguments), options=Options(**options))
+
+        monkeypatch.setattr(job, "accept_settings", changed)
+
+    return change
+
+
+def runs(*arguments, count=4, **options):
+    return [said(*arguments, seed=seed, **options)[0] for seed in range(count)]
+
+
+def total(results, read):
+    return sum(np.sum(read(result)) for result in results)
+
+
+def test_an_easy_warm_up_ends_early(change):
+    def cost():
+        return total(runs(on_plane(curvature=1), PLANE, init=np.zeros(2)), warm_up_gradients)
+
+    def warm_up_gradients(result):
+        return result.num_gradients["warmup"]
+
+    early = cost()
+    change(settled_jump=np.inf)
+    assert cost() > 2 * early
+
+
+def test_penalties_keep_the_step_stable(change):
+    def retries():
+        results = runs(on_plane(curvature=1, funnel=1), PLANE, count=8)
+        return total(results, lambda result: result._health["retried"])
+
+    penalised = retries()
+    change(divergence_penalty=0.0, retry_penalty=0.0)
+    assert retries() > 1.5 * penalised
+
+
+def test_retries_keep_a_funnel_from_diverging(change):
+    def divergences():
+        return total(runs(FUNNEL, PLANE, count=8), lambda result: result.stats["diverging"])
+
+    retried = divergences()
+    change(retries=False)
+    assert divergences() > 3 * retried
+
+
+def test_repeats_make_a_funnel_mix(change):
+    def ess():
+        results = runs(on_plane(curvature=1, funnel=4), PLANE, count=6)
+        return np.median([ess_bulk(np.asarray(result.draws[..., 0])) for result in results])
+
+    repeated = ess()
+    change(most_repeats=1)
+    assert ess() < repeated / 1.5
+
+
+def test_repeats_keep_within_the_cap_on_steps():
+    settings = job.accept_settings(PLANE, "nuts", None, "auto", 1023, False)
+    slow = np.full((2, 3), 1e-3)
+    assert [verdicts.repeats(settings, slow, steps) for steps in (1, 100, 1000)] == [16, 3, 1]
+
+
+def test_a_draw_of_several_transitions_is_outside_only_once():
+    result, _ = said(on_plane(curvature=1, radius=1), PLANE, thin=5)
+    assert 0 < result._health["outside"] == result.stats["diverging"].sum()
+
+
+def test_the_mass_shrinks_to_a_support_that_no_force_shows():
+    for result in runs(on_plane(curvature=1, radius=1e-4), PLANE, init=np.zeros(2)):
+        assert truths.z_score(np.sum((result.draws / 1e-4) ** 2, axis=-1), 0.5) < Z_LIMIT
+        assert np.min(ess_bulk(np.moveaxis(result.draws, -1, 0))) > 200
+
+
+def test_a_chain_in_a_negligible_mode_would_stay_there(change):
+    logdensity = on_sphere((1, (0, 0, 1), 1000), (1e-200, (0, 0, -1), 1000))
+    change(negligible=np.inf)
+    result, _ = said(logdensity, SPHERE, init=[[0, 0, 1]] * 3 + [[0, 0, -1]])
+    assert result.draws[3, :, 2].max() < -0.9
+
+
+@pytest.mark.parametrize(("coupling", "in_use"), [(0.02, False), (100.0, True)])
+def test_the_hessian_is_the_mass_only_if_it_beats_a_diagonal(coupling, in_use):
+    def logdensity(x):
+        return -jnp.sum(x**2) / 2 - coupling * jnp.sum(jnp.diff(x) ** 2)
+
+    sizes = {"num_chains": 4, "num_warmup": 1000, "num_samples": 1}
+    work = job.prepare(jax.random.key(0), logdensity, hj.Euclidean(136), **sizes)
+    with np.errstate(all="ignore"):
+        run = stages.begin(host_for(work), work, np.array(as_seed(work.key)))
+    assert run.tuning.hessian.in_use == in_use
+
+
+def test_the_hottest_temperature_takes_the_references_draws():
+    """The reference's own modes are too far apart for HMC, so only its draws join them."""
+    centres = np.array([[-50.0, 0], [50, 0]])
+
+    def mixture(weights):
+        squares = lambda x: jnp.sum((x - centres) ** 2, axis=1) / 2 + np.log(2 * np.pi)  # noqa: E731
+        return lambda x: jax.nn.logsumexp(np.log(weights) - squares(x))
+
+    def draw(key):
+        side, noise = jax.random.split(key)
+        return jax.random.choice(side, centres) + jax.random.normal(noise, (2,))
+
+    options = {"tempering": 4, "reference": (draw, mixture([0.5, 0.5])), "init": centres[0]}
+    result, _ = said(mixture([0.2, 0.8]), PLANE, **options)
+    assert truths.z_score(result.draws[..., 0] > 0, 0.8) < Z_LIMIT
