@@ -137,7 +137,9 @@ class Program:
             with jax.enable_x64(wide):
                 if self._split.is_fully_addressable:
                     return jax.tree.map(np.asarray, program(*self._constants, *leaves))
-                shardings = program.input_shardings[0][len(self._constants) :]
+                # An argument that the program does not read has no sharding.
+                wanted = program.input_shardings[0][len(self._constants) :]
+                shardings = [sharding or self._host.sharding for sharding in wanted]
                 results = program(*self._constants, *map(_placed, leaves, shardings))
                 return jax.tree.map(np.asarray, _moved(self._host.sharding)(results))
 

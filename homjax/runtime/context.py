@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 
 from homjax.arguments import is_traced
@@ -105,6 +105,15 @@ def trace_in_shard(axes: Axes, function: Any, space: Space, plain: Any) -> Any:
     labels = [varying_axes(leaf) for leaf in traced.data]
     data = list(map(enter_shard, labels, traced.data))
     return trace(lambda x: Traced(traced.code, [*map(leave_shard, labels, data)])(x), space, "")
+
+
+def labelled_like(equation: JaxprEqn, scalar: Var) -> tuple[list[JaxprEqn], Var]:
+    """Equations that make a scalar vary between shards as an equation's result does, and it."""
+    if not (axes := _axes(equation.outvars[0].aval)):
+        return [], scalar
+    new = Var(_relabelled(scalar.aval, axes))
+    changes: dict = {"primitive": _relabel, "params": {"axes": axes}}
+    return [equation.replace(invars=[scalar], outvars=[new], **changes)], new
 
 
 def _axes(aval: Any) -> Axes:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import Var
 
 from homjax.runtime import lapack
+from homjax.runtime.context import labelled_like
 from homjax.runtime.tracing import Code, Traced
 from homjax.spaces.base import Point
 
@@ -40,8 +41,10 @@ def _with_factors(code: Code, dtype: Any) -> Any:
         if equation.primitive.name in ("add", "sub") and equation.outvars[0].aval.dtype == dtype:
             exact = Var(equation.outvars[0].aval)
             scaled = {"primitive": product.primitive, "params": product.params}
+            labelling, factor = labelled_like(equation, next(turns))
             equations[-1:] = (
+                *labelling,
                 equation.replace(outvars=[exact]),
-                equation.replace(invars=[exact, next(turns)], **scaled),
+                equation.replace(invars=[exact, factor], **scaled),
             )
     return jaxpr.replace(invars=[*jaxpr.invars, *factors], eqns=equations)

@@ -261,7 +261,8 @@ class Sampler:
             jump.min() < options.wanted_jump
         )
         settled = settles | ((tuning.status == Status.SETTLED) & ~relapses)
-        again = (tuning.status == Status.COLLAPSING) | ~window.refits
+        # A refit that narrows the mass a hundredfold may be the cure.
+        again = ((tuning.status == Status.COLLAPSING) & (widening > 0.01)) | ~window.refits
         gives_up = collapsed & again & (stop >= verdicts.FIRST_VERDICT)
         status = xp.where(settled, Status.SETTLED, xp.where(collapsed, Status.COLLAPSING, 0))
         status = xp.where(gives_up, Status.GAVE_UP, status)

@@ -75,13 +75,14 @@ def test_retries_keep_a_funnel_from_diverging(change):
 
 
 def test_repeats_make_a_funnel_mix(change):
-    def ess():
-        results = runs(on_plane(curvature=1, funnel=4), PLANE, count=6)
-        return np.median([ess_bulk(np.asarray(result.draws[..., 0])) for result in results])
+    def funnel(x):
+        return -(x[0] ** 2 + jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) + 30 * x[0]) / 2
 
-    repeated = ess()
-    change(most_repeats=1)
-    assert ess() < repeated / 1.5
+    def ess(most_repeats):
+        change(joint_move=False, most_repeats=most_repeats)
+        return np.median([ess_bulk(run.draws[..., 0]) for run in runs(funnel, hj.Euclidean(31))])
+
+    assert ess(16) > 2 * ess(1)
 
 
 def test_repeats_keep_within_the_cap_on_steps():
