@@ -68,7 +68,7 @@ def default_size(space: Space) -> int:
 
 def sweeps_per_draw(space: Space, several_modes: Any) -> Any:
     """A narrow mode is seldom entered or left, so its share needs many. Large spaces get few."""
-    return select(several_modes, *((48, 16) if space.dim <= 32 else (4, 4)))
+    return select(several_modes, *((40, 16) if space.dim <= 32 else (4, 4)))
 
 
 def init(size: int, coolest: Any, law: Gaussian) -> Ladder:

@@ -28,7 +28,7 @@ def random_walk(x):
     return -(x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2)) / 2
 
 
-walk = functools.partial(hj.sample, KEY, random_walk, FLAT, num_warmup=200, num_samples=300)
+walk = functools.partial(hj.sample, KEY, random_walk, FLAT, num_warmup=200, num_samples=800)
 unbroken = functools.cache(walk)
 
 
