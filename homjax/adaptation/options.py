@@ -90,7 +90,7 @@ class Settings:
 class Target(NamedTuple):
     """What may change without compiling again."""
 
-    logdensity: LogDensity
+    logdensity: Any  # a `Traced`, but for the densities that tempering makes of it
     keep: Callable[[Point], Any] | None
     acceptance: Any  # the rate to tune for
     mass: Array | None  # the user's

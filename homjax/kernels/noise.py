@@ -30,7 +30,7 @@ def draw_noise(key: Array, num_normal: int, num_uniform: int) -> tuple[Array, Ar
 
 
 def counted_noise(
-    seed: Array, counter: Array, num_normal: int, num_uniform: int = 0
+    seed: Any, counter: Any, num_normal: int, num_uniform: int = 0
 ) -> tuple[Array, Array]:
     """As `draw_noise`, from a seed and a counter. It saves deriving a key for each iteration."""
     bits = counted_bits(seed, counter, (num_normal + 1) // 2 + (num_uniform + 1) // 2)

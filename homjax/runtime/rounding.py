@@ -11,10 +11,11 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Var
+from jax.extend.core import JaxprEqn, Var
 
 from homjax.runtime import lapack
 from homjax.runtime.context import labelled_like
+from homjax.runtime.jaxprs import interpret, opened
 from homjax.runtime.tracing import Code, Traced
 from homjax.spaces.base import Point
 
@@ -33,18 +34,25 @@ def _with_factors(code: Code, dtype: Any) -> Any:
     (product,) = jax.make_jaxpr(jax.lax.mul)(scalar, scalar).eqns
     factors = [Var(product.invars[0].aval) for _ in range(NUM_FACTORS)]
     turns, varying, equations = itertools.cycle(factors), set(jaxpr.invars), []
-    for equation in jaxpr.eqns:
-        equations.append(equation)
-        if varying.isdisjoint(var for var in equation.invars if isinstance(var, Var)):
-            continue
-        varying.update(equation.outvars)
-        if equation.primitive.name in ("add", "sub") and equation.outvars[0].aval.dtype == dtype:
-            exact = Var(equation.outvars[0].aval)
-            scaled = {"primitive": product.primitive, "params": product.params}
+
+    def copy(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if equation.primitive.name == "jit":
+            inner, consts = opened(equation.params["jaxpr"])
+            if not consts:
+                return interpret(inner, operands, copy, lambda literal: literal)
+        results = [Var(var.aval) for var in equation.outvars]
+        equations.append(equation.replace(invars=operands, outvars=results))
+        if varying.isdisjoint(var for var in operands if isinstance(var, Var)):
+            return results
+        if equation.primitive.name in ("add", "sub") and results[0].aval.dtype == dtype:
             labelling, factor = labelled_like(equation, next(turns))
-            equations[-1:] = (
-                *labelling,
-                equation.replace(outvars=[exact]),
-                equation.replace(invars=[exact, factor], **scaled),
+            operands, results = [*results, factor], [Var(results[0].aval)]
+            scaled: dict = {"primitive": product.primitive, "params": product.params}
+            equations.extend(
+                [*labelling, equation.replace(invars=operands, outvars=results, **scaled)]
             )
-    return jaxpr.replace(invars=[*jaxpr.invars, *factors], eqns=equations)
+        varying.update(results)
+        return results
+
+    outputs = interpret(jaxpr, [*jaxpr.constvars, *jaxpr.invars], copy, lambda literal: literal)
+    return jaxpr.replace(invars=[*jaxpr.invars, *factors], eqns=equations, outvars=outputs)

@@ -50,9 +50,9 @@ class Tuning(NamedTuple):
     metric: Metric
     hessian: Hessian | None
     slow_direction: Array | None
-    repeats: Array  # transitions in a draw
-    status: Array
-    restarts: Array  # of chains that had stalled in a negligible mode
+    repeats: Any  # transitions in a draw
+    status: Any
+    restarts: Any  # of chains that had stalled in a negligible mode
     joint: Any = None  # the tuning of a move that wraps the sampler
 
 

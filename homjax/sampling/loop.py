@@ -109,8 +109,8 @@ def _run(
         counts += jnp.stack(news, axis=1).astype(jnp.int32)
         step = jnp.broadcast_to(jnp.exp(cold.tuner.step.log), steps.shape)
         lp = sampler.logdensity(target, tuning, chains)
-        stats = [lp, acceptance / transitions, step, steps, divergent, energy, error]
-        stats = jnp.stack([*stats, *(total / transitions for total in extra)], axis=1)
+        columns = [lp, acceptance / transitions, step, steps, divergent, energy, error]
+        stats = jnp.stack([*columns, *(total / transitions for total in extra)], axis=1)
         buffers = _write(buffers, (jax.vmap(kept)(cold.at.Q), stats), i % capacity, 1)
         ring = None if ring is None else _write(ring, entry, first % len(ring), 0)
         return Ensemble(chains, seeds, counts, ring, before), buffers
@@ -119,8 +119,8 @@ def _run(
         ensemble = ensemble._replace(lp_before=sampler.logdensity(target, tuning, ensemble.chains))
     like = kept_template(space, target), jnp.zeros(len(stat_names(sampler)))
     buffers = jax.tree.map(lambda a: jnp.zeros((num_chains, capacity, *a.shape), a.dtype), like)
-    ensemble, buffers = jax.lax.fori_loop(0, segment.draws, draw, (ensemble, buffers))
-    return ensemble, *buffers
+    ensemble, (draws, stats) = jax.lax.fori_loop(0, segment.draws, draw, (ensemble, buffers))
+    return ensemble, draws, stats
 
 
 def _tallied(tally: Array, report: Report) -> Array:
@@ -128,8 +128,8 @@ def _tallied(tally: Array, report: Report) -> Array:
     info = report.info
     sums = info.acceptance_rate, info.num_integration_steps, info.is_divergent, info.is_outside
     columns = info.energy, info.energy_error, *sums, report.trajectories > 1, report.gradients
-    columns = jnp.stack([*columns, *report.extra], axis=1, dtype=tally.dtype)
-    return jnp.where(jnp.arange(tally.shape[1]) < 2, 0, tally) + columns
+    new = jnp.stack([*columns, *report.extra], axis=1, dtype=tally.dtype)
+    return jnp.where(jnp.arange(tally.shape[1]) < 2, 0, tally) + new
 
 
 def _write(buffers: Any, values: Any, index: Array, axis: int) -> Any:

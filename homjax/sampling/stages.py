@@ -44,7 +44,7 @@ class Run(NamedTuple):
 
 def begin(backend: Backend, job: Job, seed: Any, state: ChainState | None = None) -> Run:
     """The start of a run: from a `state` or the job's own, or else from a search."""
-    space, xp, shape, notes = job.settings.space, backend.xp, job.layout[:2], {}
+    space, xp, shape, notes = job.settings.space, backend.xp, job.layout[:2], dict[str, Any]()
     state = job.init if state is None and isinstance(job.init, ChainState) else state
     given, total = job.init is not None, math.prod(shape)
     land = landscape(backend, space, job.target.logdensity, job.sparsity, given)
@@ -216,4 +216,4 @@ def _in_form_of(old: ChainState, new: ChainState) -> ChainState:
     if old.replicas and new.replicas:
         states = _in_form_of(old.replicas.states, new.replicas.states)
         new = new._replace(replicas=new.replicas._replace(states=states))
-    return ChainState(*(None if was is None else now for was, now in zip(old, new, strict=True)))
+    return ChainState._make(None if was is None else now for was, now in zip(old, new, strict=True))

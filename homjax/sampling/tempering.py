@@ -157,7 +157,8 @@ class Tempered:
         xp, rungs = namespace(chains), _swapped(chains.rungs)
         Q = jax.tree.map(lambda a: a.reshape(len(a), -1, *a.shape[3:])[:, :count], rungs.at.Q)
         logs = rungs.tuner.step.log, rungs.tuner.length.time.log
-        states = ChainState(Q, *(xp.exp(log[:, 0]) for log in logs), *tuning.rungs.metric)
+        step, time = (xp.exp(log[:, 0]) for log in logs)
+        states = ChainState(Q, step, time, *tuning.rungs.metric)
         replicas = Replicas(states, tuning.ladder, from_rows(self.settings.space, tuning.modes))
         return row(states, 0)._replace(replicas=replicas, repeats=tuning.repeats)
 
@@ -180,7 +181,7 @@ class Tempered:
         xp, space, old = backend.xp, self.settings.space, tuning.ladder
         rings = xp.moveaxis(rings, 2, 0)
         tunings, rungs = backend.each(
-            lambda *own: self.inner.end_window(backend, target, *own, window),
+            functools.partial(self.inner.end_window, backend, target, window=window),
             *(tuning.rungs, _swapped(chains.rungs), rings),
         )
         record = _joined(chains.record, None)

@@ -82,13 +82,13 @@ def _in_blocks(function: Callable) -> Callable:
             write = functools.partial(
                 jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0
             )
-            return jax.tree.map(write, results, mapped(*tree.unflatten(some)))
+            return jax.tree.map(write, results, mapped(*jax.tree.unflatten(tree, some)))
 
         if count == 1:
             results = mapped(*arguments)
         else:
             one = (leaf[0] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True))
-            likes = jax.eval_shape(function, *tree.unflatten(one))
+            likes = jax.eval_shape(function, *jax.tree.unflatten(tree, one))
             results = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), likes)
             results = jax.lax.fori_loop(0, count, block, results)
         return results, jax.tree.map(lambda _: True, results)

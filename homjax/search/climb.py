@@ -81,7 +81,9 @@ def climb(land: Landscape, seed: Any, starts: Site, most_steps: int) -> tuple[Pe
     first = _State(starts, scale, zeros + 1, pairs, ones, ones, guess, 0 * ones, ~sound)
     steps, state = land.backend.loop(going, step, (np.int32(0), first))
     converged = state.done & (state.falls < _FALLS / 2) & sound
-    ends = select(converged, Climber(*state[:2], state.best.log_mass, converged), state.best)
+    ends = select(
+        converged, Climber(state.site, state.scale, state.best.log_mass, converged), state.best
+    )
     return examine(land, ends), (2 * steps + LOOKS) * count
 
 

@@ -25,18 +25,18 @@ _EXACT = np.ones(NUM_FACTORS)
 class Site(NamedTuple):
     """Places on a leading axis."""
 
-    Q: Array  # as rows
-    value: Array
-    force: Array  # in the frame that moves with the point
+    Q: Any  # as rows
+    value: Any
+    force: Any  # in the frame that moves with the point
 
 
 class Visit(NamedTuple):
     """Sites, with what is seldom needed of them."""
 
     site: Site
-    gradient: Array
-    features: Array
-    idle: Array  # the part of the step that moved nothing
+    gradient: Any
+    features: Any
+    idle: Any  # the part of the step that moved nothing
 
 
 class Frames(NamedTuple):

@@ -49,9 +49,10 @@ def test_a_search_that_trusts_rounding_finds_false_modes(name, monkeypatch):
         assert excesses(name)[0].max() > 10
 
 
-def test_a_term_that_a_sum_absorbs_is_noticed():
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+def test_a_term_that_a_sum_absorbs_is_noticed(wrap):
     with jax.enable_x64(False):
-        rising = trace_logdensity(lambda a: gammaln(a + 3) - gammaln(a), hj.Positive())
+        rising = trace_logdensity(wrap(lambda a: gammaln(a + 3) - gammaln(a)), hj.Positive())
         exact, rounded = jnp.ones(NUM_FACTORS), jnp.full(NUM_FACTORS, 1 + 1e-6)
         assert perturbed(rising, exact, 1e12) == rising(1e12) == 0
         assert abs(perturbed(rising, rounded, 1e12)) > 3 * np.log(1e12)
