@@ -47,7 +47,7 @@ def jitter(iteration: Array) -> Array:
 
 
 def squared_jumps(before: Any, after: Any, mean: Any) -> Any:
-    """Of features and of their absolute deviations, each to be divided by the features' variance."""
+    """Of features and of their absolute deviations, to be divided by the features' variance."""
     folded = abs(after - mean) - abs(before - mean)
     return namespace(after).stack([(after - before) ** 2, folded**2 / (1 - 2 / math.pi)])
 

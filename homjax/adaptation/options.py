@@ -25,8 +25,8 @@ class Options:
     """Warm-up's own choices. Times are in the units of the mass, where frequencies are near 1."""
 
     # Once the mass is final, a divergence weighs as much as this many rejections, and a trajectory
-    # that needed a retry this many. The mean acceptance alone would leave a step that is unstable in
-    # a small part of the posterior.
+    # that needed a retry this many. The mean acceptance alone would leave a step that is unstable
+    # in a small part of the posterior.
     divergence_penalty: float = 20.0
     retry_penalty: float = 8.0
     # Whether an unstable trajectory is tried again with smaller steps: delayed rejection. Without
@@ -54,7 +54,7 @@ class Options:
     settled_jump: float = 0.9
     enough_transitions: int = 600
     # Where the jumps stay small at every length, as in a funnel, only new momenta help. A draw is
-    # then enough transitions for this jump, but no more than these, and of no more steps than these.
+    # then enough transitions for this jump, within a limit on their number and on their steps.
     wanted_jump: float = 0.7
     most_repeats: int = 16
     most_repeated_steps: int = 384

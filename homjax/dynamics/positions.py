@@ -51,7 +51,7 @@ def from_rows(space: Space, rows: Any) -> Position:
             traced = namespace(leaf) is not np
             leaf = jax.lax.complex(leaf, imaginary) if traced else leaf + 1j * imaginary
         leaves.append(leaf.reshape((*leaf.shape[:-1], *like.shape)).astype(like.dtype))
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def conjugate_rows(space: Space, rows: Any) -> Any:

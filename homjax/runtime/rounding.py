@@ -40,7 +40,7 @@ def _with_factors(code: Code, dtype: Any) -> Any:
             inner, consts = opened(equation.params["jaxpr"])
             if not consts:
                 return interpret(inner, operands, copy, lambda literal: literal)
-        results = [Var(var.aval) for var in equation.outvars]
+        results: list[Any] = [Var(var.aval) for var in equation.outvars]
         equations.append(equation.replace(invars=operands, outvars=results))
         if varying.isdisjoint(var for var in operands if isinstance(var, Var)):
             return results

@@ -176,8 +176,8 @@ class _Runner:
         new = _in_working_precision(stages.end_window(self.host, self.job, old, window))
         if stages.status(self.job, old) < stages.status(self.job, new) == Status.GAVE_UP:
             warnings.warn(
-                f"The step size collapsed after {window.stop} iterations of warm-up, so the rest of "
-                "the run takes only short trajectories. Its draws are not to be trusted.",
+                f"The step size collapsed after {window.stop} iterations of warm-up, so the "
+                "rest of the run takes only short trajectories. Its draws are not to be trusted.",
                 SamplingWarning,
                 stacklevel=7,
             )

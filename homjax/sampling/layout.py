@@ -13,7 +13,7 @@ from homjax.runtime.jaxprs import inner_programs
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Space
 
-# Below this much arithmetic a step, an ensemble mostly dispatches operations, and a core gains little.
+# Below this much arithmetic a step, an ensemble is mostly overhead, and a core gains little.
 _WORK_PER_CORE = 4000
 _BUFFER_BYTES = 2**23
 _MOST_DRAWS_A_CALL = 512
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
 
 
 def deal(num_chains: int, devices: Sequence[Any], work: int, kept: Any) -> Layout:
-    """An ensemble for each device, or for each core if a chain's `work` in a step makes that pay."""
+    """An ensemble for each device, or for each core if a chain's `work` in a step repays it."""
     most = len(devices)
     if most == 1 and devices[0].platform == "cpu":
         most = max(1, min(_num_cores(), num_chains * work // _WORK_PER_CORE))

@@ -32,7 +32,7 @@ class Ensemble(NamedTuple):
 
     chains: Any  # the sampler's
     seeds: Array
-    counts: Array  # (chain, count)
+    counts: Any  # (chain, count)
     history: Array | None
     lp_before: Array  # the log density when the latest segment began
 

@@ -1,10 +1,10 @@
 """Climbing the density with L-BFGS, for which a drift is the step.
 
 Beside each step, a climber is perturbed by one `scale` in every coordinate, as in Spall's
-simultaneous perturbation, and each scale grows or shrinks until that changes its force by one unit.
-They precondition L-BFGS, so the model's units do not matter. They also give the mass near each point
-of the path. The top of a funnel has less than its slopes, so a climber that loses mass goes back to
-where it had most, as in Pathfinder (Zhang, Carpenter, Gelman and Vehtari).
+simultaneous perturbation. Each scale grows or shrinks until that changes its force by one unit.
+They precondition L-BFGS, so the model's units do not matter. They also give the mass near each
+point of the path. The top of a funnel has less than its slopes, so a climber that loses mass goes
+back to where it had most, as in Pathfinder (Zhang, Carpenter, Gelman and Vehtari).
 """
 
 import math

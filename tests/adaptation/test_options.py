@@ -136,3 +136,15 @@ def test_the_hottest_temperature_takes_the_references_draws():
     options = {"tempering": 4, "reference": (draw, mixture([0.5, 0.5])), "init": centres[0]}
     result, _ = said(mixture([0.2, 0.8]), PLANE, **options)
     assert truths.z_score(result.draws[..., 0] > 0, 0.8) < Z_LIMIT
+
+
+def test_a_divergence_stands_unless_its_retry_is_accepted():
+    def infos(retry):
+        kernel = hj.hmc(FUNNEL, PLANE, step_size=1.0, num_steps=4, retry=retry)
+        step = lambda key, x: kernel.step(key, kernel.init(x))[1]  # noqa: E731
+        necks = np.c_[np.linspace(-9, 0, 500), np.zeros(500)]
+        return jax.jit(jax.vmap(step))(jax.random.split(jax.random.key(0), 500), necks)
+
+    diverged, retried = np.asarray(infos(False).is_divergent), infos(True)
+    assert 0 < np.mean(retried.is_accepted[diverged]) < 1
+    np.testing.assert_array_equal(retried.is_divergent, diverged & ~retried.is_accepted)

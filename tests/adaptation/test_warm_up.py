@@ -20,7 +20,6 @@ from tests.cases import sample_of
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.truths import Z_LIMIT
 
-
 HOST = Host(None, 0)
 
 
