@@ -35,8 +35,8 @@ def cone(mean: Any, radius: Any, *, ax: Axes | None = None, **style: Any) -> Axe
     turn, radius = np.linspace(0, 2 * np.pi, 241), radius[..., None, None]
     ring = np.stack([np.cos(turn), np.sin(turn)], axis=-1) @ across
     rim = np.cos(radius) * mean[..., None, :] + np.sin(radius) * ring
-    style = {"color": COLORS[0], "zorder": 4} | style
-    return paths(rim, ax=ax, **style)
+    usual: dict[str, Any] = {"color": COLORS[0], "zorder": 4}
+    return paths(rim, ax=ax, **usual | style)
 
 
 def poses(

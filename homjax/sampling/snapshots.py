@@ -91,7 +91,7 @@ def _with_totals(job: Job, run: Run, snapshot: Snapshot) -> Run:
     """With the counts and the moments that the result so far shows."""
     health, chains, shape = snapshot.fields["health"], run.ensembles.chains, job.layout[:2]
     chosen = np.arange(np.prod(shape)).reshape(shape) % job.num_chains
-    counts = np.zeros_like(run.ensembles.counts)
+    counts: Any = np.zeros_like(run.ensembles.counts)
     for phase, gradients in snapshot.fields["num_gradients"].items():
         counts[..., COUNTS.index(phase)] = gradients[chosen]
     counts[0, 0, COUNTS.index("outside")] = health.get("outside", 0)

@@ -93,7 +93,7 @@ class Checkpoint:
             return [Gap(None, wanted)]
         self._read_draws(draws, stats)
         self._next_save = time.monotonic() + _LEAST_SECONDS
-        gaps, reached = [], 0
+        gaps, reached = list[Gap](), 0
         for first, stop in [*_runs(~self._stored), (wanted, wanted)]:
             state = self._directory.latest_state(self._num_warmup + first * self._thin)
             if state is not None and (state.get("number") > reached or not gaps):

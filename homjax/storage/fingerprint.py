@@ -81,8 +81,8 @@ def difference(call: Identity, state: Archive) -> str | None:
     for name, value in settings.items():
         if old_settings.get(name) != value:
             return f"it has {name}={old_settings.get(name)!r}, and this call has {value!r}"
-    if name := _other_argument(old["init"], call.given, state.version):
-        return f"it has another {name}"
+    if argument := _other_argument(old["init"], call.given, state.version):
+        return f"it has another {argument}"
     return _other_function(call, old, state.version)
 
 
@@ -116,7 +116,8 @@ def _other_function(call: Identity, old: dict[str, Any], version: int) -> str | 
 
 def _calls_homjax(function: Traced | None) -> bool:
     """Whether some of a function is homjax's own mathematics, which a release may have mended."""
-    places = [e.source_info.traceback for e in equations(function.code.jaxpr)] if function else []
+    steps = equations(function.code.jaxpr) if function else []
+    places: list[Any] = [equation.source_info.traceback for equation in steps]
     frames = (frame for place in places if place for frame in place.frames)
     return any(frame.file_name.startswith(_MATHEMATICS) for frame in frames)
 
