@@ -45,6 +45,19 @@ def coarse_density(lp: np.ndarray, sensitivity: float) -> Iterator[Problem]:
         )
 
 
+def coarse_hessian(health: dict, said: set[Kind]) -> Iterator[Problem]:
+    """That float32 may be why a graph mixes slowly, if it is `said` to.
+
+    The curvature of a long track's slowest bend is below the rounding of its stiffest edge's.
+    """
+    if Kind.MIXING in said and health.get("graph", False) and health["mean"].dtype == np.float32:
+        yield Problem(
+            Kind.PRECISION,
+            "This model's mass comes from its Hessian, whose slowest directions float32 is likely "
+            f"to have lost. {finer(np.float32)}",
+        )
+
+
 def frozen_entries(space: Space, variables: list[Columns], moved: np.ndarray) -> Iterator[Problem]:
     """The entries of points that are frozen or unresolved in a chain that `moved`."""
     found = []

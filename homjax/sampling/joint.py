@@ -102,6 +102,13 @@ class WithJointMove(Sampler):
     def state(self, tuning: Tuning, chains: Chains, count: int) -> ChainState:
         return super().state(tuning, chains, count)._replace(joint=tuning.joint)
 
+    def health(self, target: Target, tuning: Any, chains: Any, count: int) -> dict[str, Any]:
+        """`graph` is whether the model leans on its Hessian: it is the mass, or is sparse."""
+        found = super().health(target, tuning, chains, count)
+        if (hessian := tuning.hessian) is None:
+            return found
+        return found | {"graph": hessian.in_use | (not hessian.metric.mass.factor.is_dense)}
+
     def end_window(
         self,
         backend: Backend,
