@@ -8,7 +8,7 @@ nav:
   - tutorial.md
   - glossary.md
   - Modelling: [spaces.md, symmetry.md, distributions.md, examples.md, plotting.md]
-  - Sampling: [diagnostics.md, modes.md, tuning.md, batches.md, gradients.md, long-runs.md, devices.md]
+  - Sampling: [diagnostics.md, modes.md, tuning.md, graphs.md, batches.md, gradients.md, long-runs.md, devices.md]
   - Other libraries: [numpyro.md, blackjax.md, stan.md]
   - How it works: [method.md, paper.md, adding-a-space.md, exponentials.md]
   - Notebooks:

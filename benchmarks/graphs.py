@@ -1,9 +1,10 @@
-"""Time and peak memory of a default `sample` on pose graphs of 1,000 and 10,000 rotations.
+"""Time and peak memory of a default `sample` and of `laplace` on planar graphs of poses.
 
 python -m benchmarks.graphs [--sizes 100 1000] [--iterations 100] [--dry]
 """
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import resource
@@ -19,13 +20,15 @@ import numpy as np
 
 import homjax as hj
 from benchmarks.race.pose_graph import PoseGraph
+from benchmarks.race.results import machine
 from benchmarks.tables import markdown, replace_table
 
 ROOT = Path(__file__).parent.parent
 
 
-def measure(size: int, iterations: int) -> dict[str, Any]:
+def measure(call: str, size: int, iterations: int) -> dict[str, Any]:
     """One call, in a process of its own so that the peak is this graph's."""
+    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", hj.SamplingWarning)
     graph, compiling = PoseGraph(size), []
 
@@ -35,29 +38,25 @@ def measure(size: int, iterations: int) -> dict[str, Any]:
 
     jax.monitoring.register_event_time_span_listener(record)
     options = {"num_warmup": iterations, "num_samples": iterations, "keep": graph.functions}
+    arguments = jax.random.key(0), graph.logdensity, graph.space(hj)
     began = time.perf_counter()
-    result = hj.sample(
-        jax.random.key(0), graph.logdensity, graph.space(hj), init=graph.start, **options
-    )
-    jax.block_until_ready(result)
+    if call == "sample":
+        result = jax.block_until_ready(hj.sample(*arguments, init=graph.start, **options))
+    else:
+        jax.block_until_ready(hj.laplace(*arguments, init=graph.start).covariance)
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    costs = {"seconds": seconds, "running": seconds - covered(compiling), "peak": peak}
+    run = {"call": call, "poses": size, "iterations": iterations, **costs}
+    if call == "laplace":
+        return run
     from benchmarks.race.scoring import score  # Late, so that ArviZ is no part of the peak.
 
     mixing = score(np.asarray(result.draws, float), None)
-    return {
-        "rotations": size,
-        "iterations": iterations,
-        "seconds": seconds,
-        "running": seconds - covered(compiling),
-        "peak": peak,
-        "gradients": sum(int(np.sum(count)) for count in result.num_gradients.values()),
-        "ess": mixing.ess,
-        "rhat": mixing.rhat,
-        "warnings": list(result.warnings),
-    }
+    gradients = sum(int(np.sum(count)) for count in result.num_gradients.values())
+    quality = {"ess": mixing.ess, "rhat": mixing.rhat, "warnings": list(result.warnings)}
+    return run | {"gradients": gradients, **quality}
 
 
 def covered(spans: list[tuple[float, float]]) -> float:
@@ -71,23 +70,26 @@ def covered(spans: list[tuple[float, float]]) -> float:
 def table(runs: list[dict[str, Any]]) -> str:
     def cells(run: dict[str, Any]) -> list[str]:
         costs = f"{run['seconds']:.1f}", f"{run['running']:.1f}", f"{run['peak'] / 2**20:,.0f}"
-        mixing = f"{run['gradients']:,}", f"{run['ess']:,.0f}", f"{run['rhat']:.3f}"
-        return [f"{run['rotations']:,}", *costs, *mixing]
+        mixing = ["–"] * 3
+        if "ess" in run:
+            mixing = [f"{run['gradients']:,}", f"{run['ess']:,.0f}", f"{run['rhat']:.3f}"]
+        return [f"`{run['call']}`", f"{run['poses']:,}", *costs, *mixing]
 
-    growth = [
-        f"{runs[-1][k] / runs[0][k]:.1f}×" for k in ("seconds", "running", "peak", "gradients")
-    ]
-    header = [
-        "Rotations",
+    header = (
+        "Call",
+        "Poses",
         "Seconds",
-        "Without compilation",
+        "Without compiling",
         "Peak, MiB",
         "Gradients",
         "ESS",
         "R-hat",
-    ]
-    note = f"4 chains of {runs[0]['iterations']:,} warm-up iterations and as many draws."
-    return markdown(header, [*map(cells, runs), ["Growth", *growth, "", ""]]) + "\n\n" + note
+    )
+    note = (
+        f"In float64, with 4 chains of up to {runs[0]['iterations']:,} warm-up iterations and as "
+        f"many draws. {machine(['jax', 'jaxlib'])}."
+    )
+    return markdown(header, map(cells, runs)) + "\n\n" + note
 
 
 def main() -> None:
@@ -96,14 +98,14 @@ def main() -> None:
     parser.add_argument("--iterations", type=int, default=1000, help="of warm-up, and of draws")
     parser.add_argument("--dry", action="store_true", help="print the table, and write nothing")
     options, runs = parser.parse_args(), []
-    for size in options.sizes:
+    for call, size in itertools.product(("sample", "laplace"), options.sizes):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            runs.append(process.submit(measure, size, options.iterations).result())
+            runs.append(process.submit(measure, call, size, options.iterations).result())
         print(runs[-1], flush=True)
     print(table(runs))
     if not options.dry:
         (ROOT / "benchmarks/results/graphs.json").write_text(json.dumps(runs, indent=1) + "\n")
-        replace_table(ROOT / "docs/benchmarks.md", "graphs", table(runs))
+        replace_table(ROOT / "docs/graphs.md", "graphs", table(runs))
 
 
 if __name__ == "__main__":

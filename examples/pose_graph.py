@@ -1,104 +1,111 @@
-"""The orientation of a drone at 500 moments of a simulated flight, from a pose graph.
+"""The poses of a robot at 180 moments of a simulated drive, when its noise levels are unknown.
 
-The drone measures its turn from each moment to the next (odometry), and the turn between two
-moments at which it sees the same place (a loop closure). Its first orientation is measured
-directly. Each measurement errs by about 1° round each axis, with a matrix Fisher distribution. The
-orientations are uniform a priori.
+The robot measures its motion from each moment to the next (odometry). It drives four laps, on
+which it also measures its pose against that of the lap before (loop closures), and then leaves.
+Turns have von Mises noise and shifts normal noise. Poses are relative to the start.
+
+The picture sets the draws beside the ellipses of the Laplace approximation. They agree on the laps.
+On the way out, errors of heading bend the posterior into an arc, which no ellipse can follow.
 """
 
+import itertools
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 import homjax as hj
+import homjax.plot
 
-NOISE = np.radians(1.0)
+SE2, LAP = hj.SE(2), 30
+NOISE = np.array([0.025, 0.04])  # of a turn in radians, and of a shift in metres
 BLUE, ORANGE = "#0072b2", "#d55e00"
 
 
-def simulate(count=500, seed=0):
-    """A flight that crosses itself four times, and what the drone measured on the way."""
-    rng, t = np.random.default_rng(seed), np.linspace(0.3, 5.9, count)
-    places = 100 * np.stack([1.3 * np.sin(2 * t), np.sin(3 * t)], axis=1)
-    east, north = np.gradient(places, axis=0).T
-    heading, pitch, roll = np.arctan2(north, east), 0.2 * np.sin(7 * t), 0.5 * np.sin(5 * t)
-    truth = Rotation.from_euler("ZYX", np.stack([heading, pitch, roll], axis=1))
-
-    near = KDTree(places).query_pairs(np.hypot(east, north).max(), output_type="ndarray")
-    steps = np.arange(count - 1)[:, None] + [0, 1]
-    i, j = np.concatenate([steps, near[near[:, 1] - near[:, 0] > count // 10]]).T
-    errors = Rotation.from_rotvec(NOISE * rng.normal(size=(len(i) + 1, 3)))
-    return {
-        "places": places,
-        "truth": truth.as_matrix(),
-        "edges": (i, j),
-        "first": (truth[0] * errors[0]).as_matrix(),
-        "turns": (truth[i].inv() * truth[j] * errors[1:]).as_matrix(),
-    }
+def motion(turn, ahead, aside):
+    c, s, zero = np.cos(turn), np.sin(turn), 0 * turn
+    return np.stack([c, -s, ahead, s, c, aside, zero, zero, zero + 1], axis=-1).reshape(-1, 3, 3)
 
 
-def odometry(flight):
-    """The orientations that follow from chaining the turns, with no use of the loop closures."""
-    chain = [flight["first"]]
-    for turn in flight["turns"][: len(flight["places"]) - 1]:
-        chain.append(chain[-1] @ turn)
-    return np.array(chain)
+def simulate(count=180, seed=0):
+    """The true poses, the edges between them, and the motion that was measured along each."""
+    rng, moments = np.random.default_rng(seed), np.arange(count)
+    turns = np.where(moments < 4 * LAP, 2 * np.pi / LAP, 0)
+    steps = motion(turns, np.ones(count), np.zeros(count))
+    truth = np.array([np.eye(3), *itertools.accumulate(steps, np.matmul)])
+    closing = moments[LAP : 4 * LAP]
+    i, j = np.append(moments, closing - LAP), np.append(moments + 1, closing)
+    errors = motion(*NOISE[[0, 1, 1], None] * rng.normal(size=(3, len(i))))
+    measured = np.linalg.inv(truth[i]) @ truth[j] @ errors
+    odometry = np.array(list(itertools.accumulate(measured[:count], np.matmul)))
+    return {"truth": truth[1:], "edges": (i, j), "measured": measured, "odometry": odometry}
 
 
-def run(flight, **options):
-    i, j = flight["edges"]
-
-    def logdensity(R):
-        # Two rotations that are a small angle θ apart have a squared distance of 2θ².
-        squares = jnp.sum((R[i] @ flight["turns"] - R[j]) ** 2)
-        return -(squares + jnp.sum((R[0] - flight["first"]) ** 2)) / (4 * NOISE**2)
-
-    space = hj.Power(hj.SO(3), len(flight["places"]))
-    return hj.sample(jax.random.key(0), logdensity, space, init=odometry(flight), **options)
-
-
-def degrees_between(A, B):
-    return np.degrees(2 * np.arcsin(np.linalg.norm(A - B, axis=(-2, -1)) / np.sqrt(8)))
+def log_likelihood(drive, poses, noise):
+    (i, j), (turn, shift) = drive["edges"], noise
+    poses = jnp.concatenate([jnp.eye(3)[None], poses])
+    # A rotation that is off by θ is at a squared distance of 4(1 − cos θ).
+    squares = (poses[j] - poses[i] @ drive["measured"]) ** 2
+    turns = -squares[:, :2, :2].sum() / (4 * turn**2) - len(i) * jnp.log(
+        jax.scipy.special.i0e(turn**-2)
+    )
+    return turns - squares[:, :2, 2].sum() / (2 * shift**2) - 2 * len(i) * jnp.log(shift)
 
 
-def mean_and_spread(result):
-    """Each orientation's posterior mean, and the root mean square angle of its draws from that."""
-    draws = np.concatenate(result.draws)
-    U, _, Vt = np.linalg.svd(draws.mean(axis=0, dtype=float))
-    return U @ Vt, np.sqrt(np.mean(degrees_between(draws, U @ Vt) ** 2, axis=0))
+def run(drive, **options):
+    def logdensity(p):
+        logs = jnp.log(p["noise"])  # Each level is log-normal a priori, round 0.1.
+        prior = -jnp.sum((logs - jnp.log(0.1)) ** 2 / 2 + logs)
+        return prior + log_likelihood(drive, p["poses"], p["noise"])
+
+    space = {"poses": hj.Power(SE2, len(drive["truth"])), "noise": hj.Positive(2)}
+    init = {"poses": drive["odometry"], "noise": np.array([0.1, 0.1])}
+    return hj.sample(jax.random.key(0), logdensity, space, init=init, **options)
 
 
-def draw(flight, result):
-    figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.4), layout="constrained")
-    places, (mean, spread) = flight["places"], mean_and_spread(result)
-    closures = np.array(flight["edges"])[:, len(places) - 1 :]
+def approximate(drive, noise):
+    """The Laplace approximation for given noise levels, whose joint mode would be far too low."""
+    space = hj.Power(SE2, len(drive["truth"]))
+    return hj.laplace(
+        jax.random.key(0), lambda g: log_likelihood(drive, g, noise), space, drive["odometry"]
+    )
 
-    dots = left.scatter(*places.T, c=spread, s=14, vmin=0)
-    left.plot(*places[closures[0]].T, "o", ms=13, mfc="none", color="k", label="Loop closures")
-    left.plot(*places[0], "k*", ms=13, label="Start")
-    left.set(aspect="equal", xlabel="East, m", ylabel="North, m")
-    left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    figure.colorbar(dots, label="Posterior spread of the orientation, degrees", shrink=0.9)
 
-    drift = np.degrees(NOISE) * np.sqrt(3 * np.arange(1, len(places) + 1))
-    right.plot(drift, color=ORANGE, label="Odometry alone: expected error")
-    actual = degrees_between(np.stack([odometry(flight), mean]), flight["truth"])
-    right.plot(actual[0], color=ORANGE, lw=0.6, label="Odometry alone: actual error")
-    right.plot(spread, color=BLUE, label="Posterior: spread")
-    right.plot(actual[1], color=BLUE, lw=0.6, label="Posterior mean: actual error")
-    right.plot(closures.ravel(), 0 * closures.ravel(), "k|", label="Loop closures")
-    right.set(xlabel="Moment of the flight", ylabel="Degrees")
-    right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+def share_inside(draws, normal):
+    """For each pose, the share of its drawn positions that lie in its 90% ellipse."""
+    offsets = np.asarray(SE2.translation(SE2.inverse(normal.mode) @ draws))
+    precision = np.linalg.inv(normal.covariance[:, 1:, 1:])
+    return np.mean(np.einsum("dpi,pij,dpj->dp", offsets, precision, offsets) < -2 * np.log(0.1), 0)
+
+
+def draw(result, normal):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.2), layout="constrained")
+    draws = np.concatenate(result.draws["poses"])
+    shown = np.append(np.arange(5, LAP, 7), np.linspace(4 * LAP, len(normal.mode) - 1, 5)[1:])
+    shown = shown.astype(int)
+    left.plot(*SE2.translation(normal.mode).T, color="0.4", lw=0.8, label="Most likely path")
+    dots = SE2.translation(draws[::4, shown]).reshape(-1, 2)
+    left.plot(*dots.T, ".", color=BLUE, ms=1.5, alpha=0.5, label="Draws of eight poses")
+    ellipses = {"mean": normal.mode[shown], "covariance": normal.covariance[shown]}
+    hj.plot.poses(**ellipses, ax=left, color=ORANGE, label="Laplace's 90% ellipses")
+    left.set(xlabel="East, m", ylabel="North, m")
+    left.legend(loc="upper left", frameon=False, markerscale=5)
+
+    right.plot(share_inside(draws, normal), color=BLUE)
+    right.axhline(0.9, color=ORANGE)
+    right.axvline(4 * LAP, color="0.4", ls=":")
+    right.set(xlabel="Pose (the robot leaves at the dotted line)", ylim=(0, 1))
+    right.set(ylabel="Share of the draws inside the 90% ellipse")
     return figure
 
 
 if __name__ == "__main__":
-    flight = simulate()
-    result = run(flight)
-    print(result.summary(max_rows=6))
-    draw(flight, result).savefig(Path(__file__).with_suffix(".png"), dpi=100)
+    jax.config.update("jax_enable_x64", True)  # float32 loses the slow bends of a long track.
+    drive = simulate()
+    result = run(drive)
+    print(f"The true noise levels are {NOISE}.")
+    print(result.summary(lambda p: {"noise": p["noise"], "end": SE2.translation(p["poses"][-1])}))
+    normal = approximate(drive, result.draws["noise"].mean(axis=(0, 1)))
+    draw(result, normal).savefig(Path(__file__).with_suffix(".png"), dpi=100)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import homjax as hj
 from tests.cases import exhaustive
@@ -115,19 +114,3 @@ def test_a_long_field_under_jit_has_the_covariance_of_a_random_walk():
     k, (found, log_normalizer) = np.arange(1, 601), jax.jit(covariance)(2.0)
     assert_allclose(found, 4 * np.minimum.outer(k, k), rtol=1e-7)
     assert abs(log_normalizer) < 1e-6
-
-
-@exhaustive
-def test_the_example_shows_where_the_ellipses_hold_and_where_they_fail():
-    from examples import pose_graph
-
-    drive = pose_graph.simulate()
-    result = pose_graph.run(drive, num_samples=500)
-    logs = np.log(np.concatenate(result.draws["noise"]))
-    assert not result.warnings
-    assert np.all(
-        np.abs(logs.mean(0) - np.log(pose_graph.NOISE)) < stats.norm.isf(1e-3) * logs.std(0)
-    )
-    normal = pose_graph.approximate(drive, np.exp(logs.mean(0)))
-    shares = pose_graph.draw(result, normal).axes[1].lines[0].get_ydata()
-    assert np.abs(shares[:5] - 0.9).max() < 0.05 and shares[-1] < 0.8

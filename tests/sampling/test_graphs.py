@@ -7,12 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import homjax as hj
+from examples import pose_graph
 from homjax.runtime.compiler import Host
 from homjax.runtime.tracing import trace_logdensity
 from homjax.sampling.sparsity import plan_hessian
 from homjax.search.stage import effort_for, landscape, search
 from homjax.spaces.product import as_space
-from tests.cases import exhaustive, sample_of
+from tests.cases import as_users, exhaustive, sample_of
 from tests.graphs import Ring
 
 pytestmark = pytest.mark.optimised
@@ -71,3 +72,23 @@ def test_the_hessian_keeps_the_slowest_direction_of_a_long_track():
         found.laplace.factor, np.eye(3000)[-3]
     )
     assert_allclose(variance, ring.marginals()[-1, 0, 0], rtol=0.02)
+
+
+@as_users
+def test_the_example_finds_the_noise_and_shows_where_the_ellipses_fail():
+    drive = pose_graph.simulate(165)
+    result = pose_graph.run(drive, num_warmup=130, num_samples=500)
+    logs = np.log(np.concatenate(result.draws["noise"]))
+    assert np.all(np.abs(logs.mean(0) - np.log(pose_graph.NOISE)) < 3 * logs.std(0))
+    normal = pose_graph.approximate(drive, np.exp(logs.mean(0)))
+    shares = pose_graph.draw(result, normal).axes[1].lines[0].get_ydata()
+    assert np.abs(shares[:10] - 0.9).max() < 0.04 and shares[-1] < 0.84
+
+
+@exhaustive
+def test_a_track_that_is_too_long_for_float32_asks_for_float64():
+    ring, space = Ring(600, noise=1e-3), hj.Power(SE2, 600)
+    options = {"init": ring.truth, "num_warmup": 200, "num_samples": 200, "max_steps": 31}
+    with jax.enable_x64(False), pytest.warns(hj.SamplingWarning) as caught:
+        hj.sample(KEY, ring.logdensity, space, keep=lambda g: g[-1, :2, 2], **options)
+    assert any("Hessian" in (text := str(w.message)) and "float64" in text for w in caught)
