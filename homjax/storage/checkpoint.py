@@ -40,7 +40,7 @@ class Gap(NamedTuple):
 
 
 class Checkpoint:
-    """The directory of one run: `claim`, `open`, `resume`, `save` whenever it is `due`, and `close`.
+    """The directory of one run: `claim`, `open`, `resume`, `save` when it is `due`, and `close`.
 
     Of several processes that share a run, only one `writes`.
     """
