@@ -55,6 +55,7 @@ def headline(race: list[Record], batches: list[Record], chains: list[Record]) ->
         leads = {run["target"]: many_chains.lead(run)[0] for run in chains}
         each = span(run["homjax"]["gradients"] for run in chains if run["homjax"]["reached"])
         title = f"Gradients per chain until {chains[0]['chains']:,} chains are unbiased"
+        title += f", on {', '.join(leads)}"
         rows.append([title, each, span(filter(None, leads.values()), times), _lost(leads)])
     if not rows:
         return UNMEASURED
