@@ -49,7 +49,7 @@ def default(target: Target, chart: Chart, chains: int) -> Attempts:
 
 
 def homjax(target: Target, chart: Chart, chains: int) -> Attempts:
-    for length in 25, 50, 100, 200, 400, 800:
+    for length in 12, 25, 50, 100, 200, 400, 800:
         yield _homjax_run(target, chains, num_warmup=length)
 
 
@@ -132,17 +132,21 @@ def measure(attempts: Attempts, reference: Record, cap: float) -> Record:
 
 def lead(run: Record) -> tuple[float | None, bool]:
     """The best peer's gradients over homjax's, and whether that is only a lower bound."""
-    reached = [run[peer]["gradients"] for peer in PEERS if run[peer]["reached"]]
-    best = min(reached or [run[peer]["gradients"] for peer in PEERS])
-    return best / run["homjax"]["gradients"] if run["homjax"]["reached"] else None, not reached
+    best, ours = min((run[peer] for peer in PEERS), key=lambda p: p["gradients"]), run["homjax"]
+    return best["gradients"] / ours["gradients"] if ours["reached"] else None, not best["reached"]
+
+
+def shown_lead(run: Record) -> str:
+    ratio, is_bound = lead(run)
+    if ratio is None:
+        return "**not reached**"
+    return f"> {number(ratio)}×" if is_bound else times(ratio)
 
 
 def table(runs: list[Record]) -> str:
     def row(run: Record) -> list[str]:
         cells = ["> " * (not run[s]["reached"]) + number(run[s]["gradients"]) for s in SAMPLERS]
-        ratio, is_bound = lead(run)
-        text = f"> {number(ratio)}×" if is_bound else times(ratio)
-        return [run["target"], *cells, "**not reached**" if ratio is None else text]
+        return [run["target"], *cells, shown_lead(run)]
 
     text = markdown(["Target", *SAMPLERS, "Ratio"], map(row, runs))
     return f"{text}\n\n{runs[0]['chains']:,} chains and one seed. {results.settings_of(runs)}"

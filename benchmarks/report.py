@@ -54,9 +54,12 @@ def headline(race: list[Record], batches: list[Record], chains: list[Record]) ->
     if chains:
         leads = {run["target"]: many_chains.lead(run)[0] for run in chains}
         each = span(run["homjax"]["gradients"] for run in chains if run["homjax"]["reached"])
-        title = f"Gradients per chain until {chains[0]['chains']:,} chains are unbiased"
-        title += f", on {', '.join(leads)}"
-        rows.append([title, each, span(filter(None, leads.values()), times), _lost(leads)])
+        title = (
+            f"Gradients per chain until {chains[0]['chains']:,} chains are unbiased, with every "
+            "sampler's warm-up cut to what it needs"
+        )
+        ratios = ", ".join(f"{run['target']} {many_chains.shown_lead(run)}" for run in chains)
+        rows.append([title, each, ratios, _lost(leads)])
     if not rows:
         return UNMEASURED
     table = markdown(["Measure", "homjax", "Against the best peer", "Losses"], rows)
