@@ -53,6 +53,8 @@ class Options:
     # the chains have made this many transitions between them. Independent draws jump by 2.
     settled_jump: float = 0.9
     enough_transitions: int = 600
+    # Many chains have forgotten their starts once their squared jumps add up to so many variances.
+    relaxations: float = 6.0
     # Where the jumps stay small at every length, as in a funnel, only new momenta help. A draw is
     # then enough transitions for this jump, within a limit on their number and on their steps.
     wanted_jump: float = 0.7

@@ -12,7 +12,7 @@ from homjax.dynamics.hamiltonian import Evaluation
 
 FIRST_VERDICT = 35  # Until then, a chain may stall only because the tuning does not suit it.
 FIRST_JUMPS = 90  # Until then, a few chains have seen too little to say how well they mix.
-MANY_CHAINS = 64
+MANY_CHAINS, SUPERCHAINS = 64, 16
 
 
 def restart(settings: Settings, at: Evaluation, wander: Any, due: Any) -> tuple[Evaluation, Any]:
@@ -40,11 +40,21 @@ def repeats(settings: Settings, jump: Any, steps: Any) -> Any:
     return xp.fmax(xp.minimum(xp.round(wanted / jump.min()), most), 1).astype(np.int32)
 
 
-def mixed_across_chains(options: Options, before: Any, after: Any) -> Any:
-    """Whether features (chain, time) jump as far as the chains lie apart, which needs no time."""
-    variance = after.var(axis=(0, 1))
-    jumps = squared_jumps(before, after, after.mean(axis=(0, 1))).mean(axis=(1, 2))
-    return ((jumps > options.settled_jump * variance) | (variance == 0)).all()
+def mixed_across_chains(options: Options, before: Any, after: Any, iterations: Any) -> Any:
+    """Whether the chains of each superchain have stopped spreading, by features (chain, time).
+
+    Until then, their variance is about the sum of their squared jumps. The more chains there are,
+    the fewer draws each makes, and the less it matters how far they jump.
+    """
+    xp, count = namespace(after), len(after) // SUPERCHAINS
+    before, after = (
+        a[: count * SUPERCHAINS].reshape(count, SUPERCHAINS, *a.shape[1:]) for a in (before, after)
+    )
+    mean = after.mean(axis=(0, 2), keepdims=True)
+    variance = ((after - mean) ** 2).mean(axis=(0, 1, 2))
+    jumps = squared_jumps(before, after, mean).mean(axis=(1, 2, 3))
+    least = xp.maximum(options.relaxations / iterations, options.settled_jump * min(1, 4 / count))
+    return ((jumps > least * variance) | (variance == 0)).all()
 
 
 def collapsed(settings: Settings, step: Any, errors: Any, steps: Any, allowed: Any) -> Any:

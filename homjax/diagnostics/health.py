@@ -52,6 +52,7 @@ def check(space: Space, draws: Any, stats: dict, health: dict, kept: bool) -> li
             `retried`: the share of transitions that needed a smaller step.
             `mode_features`, `mode_scales`: (mode, feature), the optima of the search and rough
             deviations about them. `mode_shares`: their shares of the mass, 0 in unused rows.
+            `graph`: whether the Hessian is the mass, or is sparse.
             `rescued`: how many chains warm-up moved out of a minor mode.
             `unsure_search`: whether few starts reached the best of many optima.
             `superchains`: for each chain, which of 16 starts it had.
@@ -189,6 +190,7 @@ def _problems(
     if chains >= MANY_CHAINS and not said and many_chains.first_step(stats, health) > 1:
         yield causes.not_at_equilibrium("the log density is still drifting", health)
     yield from found
+    yield from precision.coarse_hessian(health, said)
     yield from _unseen_modes(health, derived, said)
 
 

@@ -242,7 +242,7 @@ class Sampler:
         refits = window.refits & (tuning.status < Status.SETTLED)
         same = tuning.metric, tuning.slow_direction, xp.ones(()), np.False_
         metric, slow, widening, mixed = backend.when(
-            refits, lambda: self._refit(backend, tuning, entries, counted, step), same
+            refits, lambda: self._refit(backend, tuning, entries, counted, step, stop), same
         )
         tuner = warmup.restarted(settings, chains.tuner, refits & (widening != 1), widening)
 
@@ -276,7 +276,7 @@ class Sampler:
         return tuning, Chains(at, tuner, chains.moments, goes_on * chains.age)
 
     def _refit(
-        self, backend: Backend, tuning: Tuning, entries: Any, counted: Any, step: Any
+        self, backend: Backend, tuning: Tuning, entries: Any, counted: Any, step: Any, stop: Any
     ) -> tuple:
         """The metric, the slow direction, the widening, and whether many chains have mixed."""
         settings, xp = self.settings, backend.xp
@@ -290,7 +290,7 @@ class Sampler:
         slow = None if tuning.slow_direction is None else length.slow_direction(*pairs.features)
         mixed = np.False_
         if len(entries) >= verdicts.MANY_CHAINS // 2:
-            mixed = verdicts.mixed_across_chains(settings.options, *pairs.features) & counted.all()
+            mixed = verdicts.mixed_across_chains(settings.options, *pairs.features, stop)
         return fitted[0], slow, fitted[1], mixed
 
     def pairs_program(self, backend: Backend) -> Any:

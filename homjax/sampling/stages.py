@@ -11,7 +11,7 @@ from jax import Array
 from homjax.adaptation import history
 from homjax.adaptation.schedule import Window
 from homjax.adaptation.state import ChainState
-from homjax.adaptation.verdicts import MANY_CHAINS
+from homjax.adaptation.verdicts import MANY_CHAINS, SUPERCHAINS
 from homjax.backend import Backend, namespace, repeated, row, select
 from homjax.diagnostics.failure import Failure
 from homjax.dynamics.hamiltonian import Evaluation, LogDensity
@@ -26,7 +26,7 @@ from homjax.search.landscape import Landscape
 from homjax.search.stage import Search, effort_for, landscape, search
 from homjax.spaces.base import Space
 
-_SUPERCHAINS, _OVERDISPERSION = 16, 1.5
+_OVERDISPERSION = 1.5
 _RELABELLINGS = 12
 _ENOUGH_TO_MOVE = 30  # With fewer transitions than this, a sound chain may well reject them all.
 
@@ -99,10 +99,10 @@ def _starts(land: Landscape, job: Job, found: Search) -> tuple[Any, dict[str, An
     notes, Q = found.findings._asdict(), found.starts
     if job.init is not None:
         return Q, notes, found.gradients
-    modes = row(found.modes, np.arange(_SUPERCHAINS) % found.num_modes)
+    modes = row(found.modes, np.arange(SUPERCHAINS) % found.num_modes)
     if job.num_chains < MANY_CHAINS:
         return row(Q, np.arange(job.num_chains) % found.num_modes), notes, found.gradients
-    draws = fixed_normal(_SUPERCHAINS // 2, land.size) * modes.scale[0]
+    draws = fixed_normal(SUPERCHAINS // 2, land.size) * modes.scale[0]
     if found.laplace is not None and found.agreement is not None:
         draws = select(found.agreement[0] > 0.5, found.laplace.draws, draws)
     W = _OVERDISPERSION * land.xp.concatenate([draws, -draws])
@@ -110,8 +110,8 @@ def _starts(land: Landscape, job: Job, found: Search) -> tuple[Any, dict[str, An
     usual = land.is_finite(spread) & (
         abs(modes.site.value - spread.value) < 4 * land.space.dim + 20
     )
-    notes["superchains"] = np.arange(job.num_chains, dtype=np.int32) % _SUPERCHAINS
-    return select(usual, spread.Q, modes.site.Q), notes, found.gradients + _SUPERCHAINS
+    notes["superchains"] = np.arange(job.num_chains, dtype=np.int32) % SUPERCHAINS
+    return select(usual, spread.Q, modes.site.Q), notes, found.gradients + SUPERCHAINS
 
 
 def _is_ambiguous(space: Space, logdensity: LogDensity, start: Array, slope: Array) -> Array:
