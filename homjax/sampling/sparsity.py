@@ -22,6 +22,8 @@ from homjax.search.landscape import plain_hamiltonian
 from homjax.spaces.base import Space
 
 _ALWAYS_DENSE = 512  # generators
+# A graph of poses takes more steps of Newton's method than dense Hessians can pay for.
+_ALWAYS_DENSE_POSES = 128
 _LARGEST_DENSE = 2048
 _MOST_PRODUCTS = 2000  # to find a pattern
 _MOST_ENTRIES = 1000  # of a sparse factor, for each generator
@@ -34,10 +36,11 @@ def plan_hessian(space: Space, logdensity: Traced, wanted: bool = True) -> spars
     Unless it is `wanted` as the mass, only a small one is worth its cost.
     """
     size, plan = space.num_generators, None
-    if size <= _ALWAYS_DENSE or not wanted:
+    if size <= (_ALWAYS_DENSE_POSES if space.sided else _ALWAYS_DENSE) or not wanted:
         return sparse.dense_plan(size) if size <= _ALWAYS_DENSE else None
     if hessian_pattern(space, logdensity) is not None:
-        plan = _sparse_plan(space, _Keyed(logdensity))
+        with jax.core.eval_context():
+            plan = _sparse_plan(space, _Keyed(logdensity))
     return sparse.dense_plan(size) if plan is None and size <= _LARGEST_DENSE else plan
 
 

@@ -58,7 +58,9 @@ def truth():
 def move(stretch, cut, determinant, damping):
     """The chains after some moves. A flag that is false breaks one part of the kernel."""
     pattern = sp.block_array([[np.ones((1, 1)), np.ones((1, 6))], [np.ones((6, 1)), sp.eye(6)]])
-    pattern = sp.csr_array(pattern + sp.block_diag([np.ones((n, n)) for n in (1, 2, 2, 2)]))
+    pattern = sp.csr_array(
+        pattern + sp.block_diag([sp.coo_array(np.ones((n, n))) for n in (1, 2, 2, 2)])
+    )
     field, proposal = find_field(pattern), Proposal(ANCHOR, np.eye(1) * 0.7, 1.8, 0.6)
     log_stretch, covers, cholesky = chart.log_stretch, chart.covers, sparse.damped_cholesky
 

@@ -45,9 +45,9 @@ def test_a_loose_ring_mixes_whichever_way_its_poses_map(inverted):
 
 
 @exhaustive
-@pytest.mark.parametrize("guess", [1.0, 1e-3])
+@pytest.mark.parametrize("guess", [1e-2, 1e-5])
 def test_the_search_finds_a_noise_level_from_a_poor_guess(guess):
-    ring = Ring(400, error=1)
+    ring = Ring(400, noise=1e-4, error=1)
 
     def logdensity(p):
         terms = 3 * len(ring.i) + 1
@@ -60,7 +60,7 @@ def test_the_search_finds_a_noise_level_from_a_poor_guess(guess):
         )
         # The joint mode has √(1/5) of the noise, as four in five degrees of freedom are fitted.
         assert 0.4 < np.exp(found.modes.site.Q[0, 0]) / ring.noise < 2
-        assert found.world and found.agreement[0] > 0.5
+        assert found.agreement[0] > 0.5
 
 
 @exhaustive

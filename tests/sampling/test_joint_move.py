@@ -34,7 +34,7 @@ class Groups:
     """Effects that differ far less than the noise on them: a funnel."""
 
     def __init__(self, count, noise=1.0):
-        self.y, self.noise = noise * np.random.default_rng(0).normal(size=count), noise
+        self.y, self.noise = np.random.default_rng(0).normal(size=count), np.full(count, noise)
         self.space = {"x": hj.Euclidean(count), "scale": hj.Positive()}
 
     def logdensity(self, p):
@@ -42,7 +42,8 @@ class Groups:
         return prior(p) + terms.sum()
 
     def marginal(self):
-        return stats.norm.logpdf(self.y[:, None], 0, np.hypot(np.exp(GRID), self.noise)).sum(0)
+        deviations = np.hypot(np.exp(GRID), self.noise[:, None])
+        return stats.norm.logpdf(self.y[:, None], 0, deviations).sum(0)
 
     def sample(self, key=KEY, **options):
         return hj.sample(key, self.logdensity, self.space, keep=log_scale, **options)
@@ -115,10 +116,8 @@ def test_a_checkpoint_resumes_with_the_move(tmp_path, stop):
 
 
 def test_effects_that_the_data_pin_down_never_look_for_the_move():
-    pinned = Groups(20, noise=0.01)
-    pinned.y = FUNNEL.y
     with mock.patch.object(joint, "hessian_pattern", side_effect=AssertionError):
-        result = pinned.sample()
+        result = Groups(20, noise=0.01).sample()
     assert result.state.joint is None and not result.warnings
 
 
