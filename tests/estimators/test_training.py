@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import homjax as hj
 from homjax.estimators.normalizer import log_normalizer
+from tests.cases import exhaustive
 from tests.truths import Z_LIMIT, matrix_fisher
 
 
@@ -40,6 +41,7 @@ def test_fit_recovers_matrix_fisher_parameters():
     assert wald(path[60:].mean(0)) < stats.chi2.ppf(0.9999, 9) < wald(0.85 * F)
 
 
+@exhaustive
 def test_tempered_gradients_learn_the_weight_of_a_mode_from_a_carried_state():
     def share(logit, key, **options):
         def logdensity(x):  # The poles hold shares σ(±logit), and no trajectory joins them.

@@ -10,6 +10,7 @@ from scipy import integrate
 import homjax as hj
 from homjax.diagnostics.convergence import mcse
 from homjax.interop.blackjax import inner_kernel
+from tests.cases import sample_of
 
 SPHERE, EAST = hj.Sphere(2), np.eye(3)[0]
 KERNELS = pytest.mark.parametrize("algorithm", [hj.hmc, hj.nuts])
@@ -37,7 +38,7 @@ def test_run_inference_algorithm_samples_von_mises_fisher(algorithm):
     assert not infos.is_divergent.any()
 
 
-@pytest.mark.parametrize("algorithm, options", [(hj.hmc, {}), (hj.nuts, {"max_depth": 4})])
+@sample_of("algorithm, options", [(hj.hmc, {})], (hj.nuts, {"max_depth": 4}))
 def test_tempered_smc_finds_the_mean_and_the_normaliser(algorithm, options):
     kernel, n, kappa = inner_kernel(algorithm, SPHERE, **options), 1000, 200.0
     smc = blackjax.tempered_smc(
@@ -68,7 +69,7 @@ def test_tempered_smc_finds_the_mean_and_the_normaliser(algorithm, options):
     assert increments.sum() == pytest.approx(-np.log(2 * kappa), abs=4 * np.sqrt(12 * 0.2 / n))
 
 
-@KERNELS
+@sample_of("algorithm", [hj.nuts], hj.hmc)
 def test_a_gibbs_sweep_with_a_blackjax_block_matches_the_joint_density(algorithm):
     def joint(x, t):
         return t * x[2] - (t - 1) ** 2 / 2

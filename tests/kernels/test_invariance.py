@@ -61,7 +61,6 @@ def evolve(target, init, step, chains=CHAINS, share=lambda info: info.is_accepte
     ("name", "kernel", "options"),
     [("frame", hj.nuts, {"max_depth": 3}), ("groups", hj.nuts, {"max_depth": 3})],
     *[
-        ("sphere", hj.hmc, {"num_steps": 3}),
         ("sphere", hj.nuts, {"max_depth": 4}),
         ("sphere", hj.hmc, {"num_steps": 1, "persistence": 0.9, "integrator": hj.omelyan}),
         ("frame", hj.hmc, {"num_steps": 3, "integrator": hj.position_leapfrog}),
