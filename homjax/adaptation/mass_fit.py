@@ -23,7 +23,6 @@ MASS_CHOICES = ("auto", "dense", "low_rank", "diagonal", "isotropic")
 _LARGEST_DENSE = 128
 _LARGEST_LOW_RANK = 32_768
 _RANK = 24
-_OUTSIZE = 5.0  # times the typical size of a pair
 _LARGEST_DROP = 1e-4  # of the mass, in one fit
 _LEAK = 1e-8  # the share of a direction that may lie along tied generators
 
@@ -87,7 +86,7 @@ def fit_mass(
         X, F = product(X, root.T), product(F, backend.decompose("inv", root))
     else:
         X, F = X / scale, F * scale
-    X, F, count = _weighted(xp, X, F + _LARGEST_DROP * X, usable)
+    X, F, count = _scaled(xp, X, F + _LARGEST_DROP * X, usable)
     rescale = _rescale(xp, xp.sum if structure == "isotropic" else tie, X, F)
     if structure in ("diagonal", "isotropic"):
         return _sound(xp, Diagonal((scale * rescale) ** 2), previous)
@@ -113,13 +112,12 @@ def _sound(xp: Any, mass: Learnt, previous: Learnt) -> Learnt:
     return select(xp.all((spread > 1e-36) & (spread < 1e36)), mass, plain)
 
 
-def _weighted(xp: Any, X: Any, F: Any, usable: Any) -> tuple[Any, Any, Any]:
-    """Outsize pairs are scaled down, lest the leaps of a chain that still falls drown the rest."""
+def _scaled(xp: Any, X: Any, F: Any, usable: Any) -> tuple[Any, Any, Any]:
+    """The usable pairs, in units in which their sums of squares cannot overflow, and their count."""
     size = xp.sqrt(xp.sum(X**2 + F**2, axis=1))
     usable = usable & (size > 0) & xp.isfinite(size)
-    typical = xp.exp(xp.sum(xp.where(usable, xp.log(size), 0)) / xp.sum(usable))
-    size = xp.maximum(size, _OUTSIZE * typical)[:, None]
-    return *select(usable, (X / size, F / size), (0.0, 0.0)), xp.sum(usable).astype(X.dtype)
+    unit = xp.max(xp.where(usable, size, 0))
+    return *select(usable, (X / unit, F / unit), (0.0, 0.0)), xp.sum(usable).astype(X.dtype)
 
 
 def _rescale(xp: Any, pool: Callable, X: Any, F: Any) -> Any:

@@ -66,9 +66,7 @@ def weigh(land: Landscape, survey: Survey, peaks: Peak, budget: int) -> tuple[Su
             laplace = select(sound, laplace, blank_laplace(land, rough))
             peak = select(sound, laplace.peak, rough)
             left, gradients = left - used, gradients + spent + LOOKS
-        # Short of a mode, a Gaussian may flatter the mass.
-        log_mass = peak.climber.log_mass - xp.where(peak.climber.converged, 0, 2)
-        peak = peak._replace(climber=peak.climber._replace(log_mass=log_mass))
+        log_mass = peak.climber.log_mass
         if best is not None:
             best = select(log_mass > known.max(), laplace, best)
 

@@ -9,6 +9,7 @@ from scipy import special
 import homjax as hj
 from homjax.diagnostics.convergence import ess_bulk
 from homjax.sampling.job import prepare
+from homjax.search import climb
 from homjax.search.stage import may_matter
 from tests import truths
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
@@ -137,6 +138,19 @@ def test_a_start_whose_force_nearly_overflows_is_left(init):
         for seed in range(4):
             result, _ = said(lambda x: jnp.sum(3 * x - jnp.exp(x)), PLANE, init=init, seed=seed)
             assert truths.z_score(result.draws, special.digamma(3)) < Z_LIMIT
+
+
+def test_a_climber_turns_back_from_the_neck_of_a_funnel(monkeypatch):
+    def funnel(x):
+        """Its peak has x[0] = −10, where the mass has x[0] = 0 ± 1."""
+        return -(x[0] ** 2 + jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) + 20 * x[0]) / 2
+
+    def starts():
+        return [found.starts[0, 0] for found in searched(funnel, hj.Euclidean(21), 5, np.ones(21))]
+
+    assert np.min(starts()) > -5
+    monkeypatch.setattr(climb, "_FALLS", np.inf)
+    assert np.min(starts()) < -9
 
 
 def test_the_scale_on_a_simplex_is_not_misled_by_the_direction_that_moves_nothing():
