@@ -111,7 +111,7 @@ class _Keyed:
 def _pattern(space: Space, keyed: _Keyed) -> Any:
     def product(V: np.ndarray) -> np.ndarray:
         sides = (_products(space, keyed.logdensity, V, world) for world in {False, space.sided})
-        return sum(map(np.abs, sides))  # type: ignore[return-value]
+        return sum(map(np.abs, sides))
 
     return sparse.find_pattern(product, space.num_generators, _MOST_PRODUCTS)
 
