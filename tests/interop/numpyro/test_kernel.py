@@ -17,7 +17,7 @@ from scipy import integrate, special, stats
 import homjax as hj
 from homjax.diagnostics.convergence import ess_bulk, mcse
 from homjax.interop.numpyro import HMC, NUTS, Uniform, summary, to_arviz
-from tests.cases import exhaustive
+from tests.cases import as_users, exhaustive
 
 PULL, KAPPA = np.array([0.0, 1.5, 0.0]), 1.5
 Y = np.array([[1.2, 0.3, 0.9], [0.7, -0.4, 1.6]])
@@ -204,6 +204,38 @@ def test_tempering_weighs_the_modes_and_gives_the_marginal_likelihood():
     rates = mcmc.get_extra_fields(group_by_chain=True)["accept_prob"]
     np.testing.assert_allclose(mcmc.last_state.mean_accept_prob, rates.mean(axis=1))
     assert abs(report.log_normalizer - truth) < 4 * report.log_normalizer_error < 0.2
+
+
+@as_users
+def test_a_reference_is_drawn_from_in_the_shapes_of_the_sites():
+    def model():
+        numpyro.sample("angle", dist.VonMises(1.0, 20.0))
+        numpyro.factor("constant", 3.0)
+
+    wide = dist.VonMises(0.0, 0.5)
+    reference = (lambda key: {"angle": wide.sample(key)}), (lambda x: wide.log_prob(x["angle"]))
+    kernel = HMC(model, tempering=5, reference=reference)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
+    assert warnings_of(mcmc) == []
+    report = summary(mcmc)
+    assert abs(report.log_normalizer - 3) < 4 * report.log_normalizer_error < 0.3
+
+
+def test_a_mode_that_rounding_makes_spoils_nothing():
+    """At huge degrees of freedom, the difference of the two log gammas is rounding alone."""
+    y = stats.t(4).rvs(100, random_state=0)
+
+    def model():
+        freedom = numpyro.sample("freedom", dist.LogNormal(1.0, 1.0))
+        numpyro.sample("y", dist.StudentT(freedom), obs=y)
+
+    mcmc = MCMC(HMC(model), num_warmup=500, num_samples=2000, progress_bar=False)
+    with jax.enable_x64(False):
+        assert warnings_of(mcmc) == []
+    logs = np.linspace(-1, 6, 400)
+    heights = stats.t(np.exp(logs)).logpdf(y[:, None]).sum(0) + stats.norm(1).logpdf(logs)
+    draws = np.log(mcmc.get_samples(group_by_chain=True)["freedom"])
+    assert z_score(draws, special.softmax(heights) @ logs) < 4 < z_score(draws, 1.0)
 
 
 def test_new_data_compile_nothing_and_a_changed_global_is_seen():
