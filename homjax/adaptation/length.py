@@ -76,11 +76,13 @@ def update(
     steps: Array,
     gradients: int,
     free: Any,
+    longest: Array,
 ) -> Length:
     """Learn from the features `before` and `after` the `count`-th transition of a window.
 
     A trajectory is `steps` step sizes long on average, each of which costs `gradients`. Unless it
-    is `free`, the length stays and only the jumps are followed.
+    is `free`, the length stays and only the jumps are followed. Its log stays below `longest`,
+    beyond which it would never be tried.
     """
     variance = jnp.mean(moments.variance, axis=0)
     alive = (variance > 0) & jnp.isfinite(variance)
@@ -98,4 +100,5 @@ def update(
     slope = jnp.where(free & (count > _WARM_AFTER), slope, 0)
     square = _DECAY * length.square + (1 - _DECAY) * slope**2
     log_time = length.time.log + _RATE * slope / jnp.sqrt(square + 0.01)
+    log_time = jnp.where(free, jnp.minimum(log_time, longest), log_time)
     return Length(length.time.moved_to(log_time, count), square, mean_jump)

@@ -63,7 +63,12 @@ def collapsed(settings: Settings, step: Any, errors: Any, steps: Any, allowed: A
     Either the step is absurd, or the errors are all or nothing, as across a jump of the density.
     """
     xp, size = namespace(errors), abs(errors)
-    absurd = step < min(settings.options.collapsed_step, 1 / settings.max_steps)
+    # The user's own mass may be in any units.
+    absurd = (settings.mass != "given") & (
+        step < min(settings.options.collapsed_step, 1 / settings.max_steps)
+    )
+    # Or trajectories of a hundred steps leave the support, as where rounding riddles it with NaN.
+    absurd |= (steps.mean() > 100) & (xp.sum(size == np.inf) > xp.sum(size > 0) / 3)
     large, middling = xp.sum((size > 0.1) & (size < np.inf)), xp.sum((size > 1e-3) & (size <= 0.1))
     jumps = (large > 5 + 3 * middling) & (step < 0.1)
     return (absurd | jumps) & (steps.mean() > xp.minimum(allowed, 32) / 2)

@@ -80,14 +80,14 @@ def update(
     """Tune by the chains' `count`-th transition of a window, and what was `seen` of it."""
     options, steps = settings.options, jnp.exp(tuner.length.time.log - tuner.step.log)
     cost = steps, settings.integrator.gradients
-    # A length that the allowance of steps cuts short is never tried, so it must not grow.
-    free = segment.tunes_length & (settings.kernel == "hmc") & (steps < segment.max_steps)
+    free = segment.tunes_length & (settings.kernel == "hmc")
+    longest = tuner.step.log + jnp.log(segment.max_steps.astype(float))
     # In a funnel, a step that shunned every retry would be far too small for most of it.
     wary = segment.final & (repeats == 1)
     penalties = options.divergence_penalty * segment.final, options.retry_penalty * wary
     return Tuner(
         step_size.update(tuner.step, info, acceptance, count, penalties),
-        length.update(options, tuner.length, *seen, iteration, count, *cost, free),
+        length.update(options, tuner.length, *seen, iteration, count, *cost, free, longest),
     )
 
 

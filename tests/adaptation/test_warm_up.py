@@ -182,6 +182,12 @@ def test_a_mild_funnel_is_sampled_down_to_its_neck(precision):
         assert truths.z_score(np.stack([z, z**2, z < -2], -1), [0, 1, 0.02275]) < Z_LIMIT
 
 
+def test_a_given_mass_may_be_in_any_units():
+    result, _ = said(on_plane(curvature=1, root=1e-6 * np.eye(2)), PLANE, mass=1.0)
+    assert not result._health["gave_up"] and result.stats["n_steps"].mean() < 10
+    assert truths.z_score((result.draws / 1e-6) ** 2, 1) < Z_LIMIT
+
+
 @sample_of("form", ["number", "diagonal", "matrix"], "matrix")
 def test_a_given_mass_is_used_as_it_is(form):
     """With the precision as its mass, a stiff normal law is as easy as a standard one."""
