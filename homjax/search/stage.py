@@ -48,7 +48,8 @@ def effort_for(
     steps = min(num_warmup // 3, 200 if given or space.dim > 512 else 60)
     hessians = 0
     if plan is not None and num_warmup:
-        hessians = 64 if not plan.is_dense else int(np.clip(num_warmup // plan.num_products, 4, 16))
+        affordable = min(max(num_warmup // plan.num_products, 4 if given else 2), 16)
+        hessians = affordable if plan.is_dense else 64
     most = (most if most == 1 else 16 if climbers == 32 else 8) if thorough else most
     return Effort(climbers, probes, steps, hessians, least if steps else 1, most, thorough)
 
