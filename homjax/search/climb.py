@@ -129,7 +129,7 @@ def _step(land: Landscape, state: _State, signs: Any) -> _State:
     log_mass = old.value + xp.sum(xp.log(scale) - xp.minimum(stiffness, 100) / 2, axis=1)
     here = Climber(old, scale, log_mass, state.best.converged)
     best = select(felt & (log_mass > state.best.log_mass), here, state.best)
-    rose = land.rises(old, new, W)
+    rose = land.rises(old, new)
     lost = log_mass < best.log_mass - 4 - 2 * math.sqrt(land.space.dim)
     falls = xp.where(lost, state.falls + (rose & felt), 0)
 

@@ -126,14 +126,8 @@ class Landscape:
         every = self.xp.concatenate([site.Q, site.value[..., None], site.force], axis=-1)
         return self.xp.all(self.xp.isfinite(every), axis=-1)
 
-    def rises(self, old: Site, new: Site, W: Any) -> Any:
-        """Whether a step went up, and by no more than the slopes at its ends can explain.
-
-        Far out, the terms of a density may cancel to nothing but rounding, which can be huge.
-        """
-        xp, gain = self.xp, new.value - old.value
-        slope = xp.maximum(xp.sum(W * old.force, axis=-1), xp.sum(W * new.force, axis=-1))
-        return self.is_finite(new) & (gain > 0) & (gain < 4 * slope + 2 + self.rounding(old.value))
+    def rises(self, old: Site, new: Site) -> Any:
+        return self.is_finite(new) & (new.value > old.value)
 
     def rounding(self, value: Any) -> Any:
         """The least error of a value."""

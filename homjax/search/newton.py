@@ -54,7 +54,7 @@ def refine(
         W = _RATES[:, None] * land.within_reach(found.newton)
         seen = land.visit(site.Q, xp.concatenate([W, found.draws]))
         trials = row(seen.site, np.s_[: len(W)])
-        heights = xp.where(land.rises(site, trials, W), trials.value, -xp.inf)
+        heights = xp.where(land.rises(site, trials), trials.value, -xp.inf)
         # At a kink or an edge no step helps.
         stalled = ~(xp.max(heights) > site.value + _FLAT / 10)
         flat = xp.sum(found.newton * site.force) / 2 < _FLAT + land.rounding(site.value)
