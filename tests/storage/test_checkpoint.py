@@ -95,9 +95,10 @@ def test_resumed_run_does_not_search_again(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(Engine, "advance", mock.Mock(side_effect=MemoryError))
         run(checkpoint=tmp_path)
-    assert numbers(tmp_path, "state") == [0]
+    assert numbers(tmp_path, "state") == [0] and searches
+    searches.clear()
     assert_identical(run(checkpoint=tmp_path), expected)
-    assert len(searches) == 1
+    assert not searches
 
 
 def test_more_draws_extend_the_run(folder, computed):
