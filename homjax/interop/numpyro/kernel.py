@@ -29,10 +29,10 @@ from homjax.runtime.context import (
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import trace, trace_logdensity
 from homjax.sampling.job import (
-    trace_draw,
     accept_settings,
     check_reference,
     prepare,
+    trace_draw,
     trace_reference,
 )
 from homjax.sampling.sample import run
