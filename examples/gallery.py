@@ -18,7 +18,7 @@ def draw():
     mosaic = [
         ["globe", "equal_area", "equal_area", "rotations"],
         ["torus", "poincare", "hyperboloid", "ellipses"],
-        ["paths", "energies", "energies", "energies"],
+        ["paths", "energies", "cone", "poses"],
     ]
     figure, axes = plt.subplot_mosaic(mosaic, figsize=(12, 9), layout="constrained")
 
@@ -55,6 +55,10 @@ def draw():
     path = hj.trajectory(lambda x: 3 * x[2], hj.Sphere(2), start, 0.05, 240, path=True)
     plot.paths(path, path.kinetic, ax=plot.globe(center=(1, 0, 5), ax=axes["paths"]))
     plot.energies(path, 0.05, ax=axes["energies"])
+
+    plot.cone(mean, 0.4, ax=plot.globe(directions, ax=axes["cone"]))
+    twists = 0.08 * rng.normal(size=(1, 60, 3, 3)) + [[0, 0, 0], [0.8, 1, 0.3], [1.6, 2, 0]]
+    plot.poses(hj.SE(2).exp(np.eye(3), twists), ax=axes["poses"])
 
     for name, ax in axes.items():
         ax.set_title(name, family="monospace", loc="left")

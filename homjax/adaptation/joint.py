@@ -60,7 +60,7 @@ class Tally(NamedTuple):
 
     angle: Array
     step_size: Array
-    count: Array
+    moves: Array
     latest: Array  # coordinates
     sums: Array  # (4, dim): of coordinates, their squares, and squared jumps by the move and by HMC
     products: Array  # of θ with itself
@@ -119,11 +119,11 @@ def update(field: Field, tally: Tally, info: JointInfo, gradients: Array) -> Tal
     step_size = tally.step_size * jnp.exp(2 * _GAIN * (info.field_acceptance - _FIELD_ACCEPTANCE))
     counts = jnp.all(jnp.isfinite(info.before))
     before, v = jnp.where(counts, jnp.stack([info.before, info.after]), 0)
-    by_hmc = jnp.where(counts & (tally.count > 0), before - tally.latest, 0)
+    by_hmc = jnp.where(counts & (tally.moves > 0), before - tally.latest, 0)
     return Tally(
         jnp.clip(angle, 0.01, _WIDEST_ANGLE),
         jnp.clip(step_size, math.pi / 2 / MOST_STEPS, math.pi),
-        tally.count + counts.astype(float),
+        tally.moves + counts.astype(float),
         jnp.where(counts, v, tally.latest),
         tally.sums + jnp.stack([v, v**2, (v - before) ** 2, by_hmc**2]),
         tally.products + jnp.outer(v[field.shared], v[field.shared]),
@@ -134,7 +134,7 @@ def update(field: Field, tally: Tally, info: JointInfo, gradients: Array) -> Tal
 def conclude(space: Space, joint: Joint, final: Array, tallies: Tally) -> tuple[Joint, Array]:
     """The tuning after a window, and the move's least jump. A `final` window ends a trial."""
     total = jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), tallies)
-    count = jnp.maximum(total.count, 1)
+    count = jnp.maximum(total.moves, 1)
     mean, square, *jumps = total.sums / count
     least = jnp.min(jnp.stack(jumps) / (square - mean**2), axis=1)
     own, plain = least / total.gradients

@@ -113,7 +113,7 @@ def _sound(xp: Any, mass: Learnt, previous: Learnt) -> Learnt:
 
 
 def _scaled(xp: Any, X: Any, F: Any, usable: Any) -> tuple[Any, Any, Any]:
-    """The usable pairs, in units in which their sums of squares cannot overflow, and their count."""
+    """The usable pairs, scaled so that their sums of squares cannot overflow, and their count."""
     size = xp.sqrt(xp.sum(X**2 + F**2, axis=1))
     usable = usable & (size > 0) & xp.isfinite(size)
     unit = xp.max(xp.where(usable, size, 0))

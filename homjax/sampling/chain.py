@@ -290,7 +290,8 @@ class Sampler:
         slow = None if tuning.slow_direction is None else length.slow_direction(*pairs.features)
         mixed = np.False_
         if len(entries) >= verdicts.MANY_CHAINS // 2:
-            mixed = verdicts.mixed_across_chains(settings.options, *pairs.features, stop)
+            before, after = pairs.features
+            mixed = verdicts.mixed_across_chains(settings.options, before, after, stop)
         return fitted[0], slow, fitted[1], mixed
 
     def pairs_program(self, backend: Backend) -> Any:

@@ -69,7 +69,7 @@ class WithJointMove(Sampler):
             end, info = H.evaluate(Q), info._replace(num_gradients=info.num_gradients + 1)
             return select(jnp.isfinite(end.value), end, at), info
 
-        zeros = jnp.zeros_like(tally.count)
+        zeros = jnp.zeros_like(tally.moves)
         idle = JointInfo(zeros, zeros, zeros.astype(jnp.int32), tally.latest, tally.latest)
         runs = own.runs & (tuning.status < Status.GAVE_UP)
         at, info = TRACING.when(

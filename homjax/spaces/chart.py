@@ -78,7 +78,7 @@ def log_constant(space: Space) -> float | None:
 
 
 def pattern_in_chart(space: Space, pattern: Any) -> Any:
-    """Where a Hessian may have entries in normal coordinates, from where it has on the generators."""
+    """Where a Hessian may have entries in normal coordinates, from those on the generators."""
 
     def links(space: Space) -> Any:
         if isinstance(space, Product):
