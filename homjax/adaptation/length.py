@@ -12,6 +12,7 @@ a slow direction that is spread thinly over many coordinates.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +45,12 @@ def jitter(iteration: Array) -> Array:
     # Multiples of the golden ratio, modulo 1, spread more evenly than random numbers.
     bits = iteration.astype(jnp.uint32) * jnp.uint32(int(2**31 * (math.sqrt(5) - 1)))
     return JITTER * ((bits >> 8).astype(float) / 2**23 - 1)
+
+
+def for_repeat(options: Options, time: Array, step: Array, repeat: Any) -> Array:
+    """1, 3, 1, 9, 1, 3, 1, 27, ... times the length: the ruler sequence, as in Luby's restarts."""
+    factor = 3.0 ** jax.lax.population_count(jnp.asarray(repeat & ~(repeat + 1))).astype(float)
+    return jnp.clip(options.longest_repeat * step, time, factor * time)
 
 
 def squared_jumps(before: Any, after: Any, mean: Any) -> Any:

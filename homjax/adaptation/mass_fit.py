@@ -23,6 +23,7 @@ MASS_CHOICES = ("auto", "dense", "low_rank", "diagonal", "isotropic")
 _LARGEST_DENSE = 128
 _LARGEST_LOW_RANK = 32_768
 _RANK = 24
+_OUTSIZE = 5.0  # times the typical size of a pair
 _LARGEST_DROP = 1e-4  # of the mass, in one fit
 _LEAK = 1e-8  # the share of a direction that may lie along tied generators
 
@@ -86,7 +87,7 @@ def fit_mass(
         X, F = product(X, root.T), product(F, backend.decompose("inv", root))
     else:
         X, F = X / scale, F * scale
-    X, F, count = _scaled(xp, X, F + _LARGEST_DROP * X, usable)
+    X, F, count = _weighted(xp, X, F + _LARGEST_DROP * X, usable)
     rescale = _rescale(xp, xp.sum if structure == "isotropic" else tie, X, F)
     if structure in ("diagonal", "isotropic"):
         return _sound(xp, Diagonal((scale * rescale) ** 2), previous)
@@ -112,12 +113,13 @@ def _sound(xp: Any, mass: Learnt, previous: Learnt) -> Learnt:
     return select(xp.all((spread > 1e-36) & (spread < 1e36)), mass, plain)
 
 
-def _scaled(xp: Any, X: Any, F: Any, usable: Any) -> tuple[Any, Any, Any]:
-    """The usable pairs, scaled so that their sums of squares cannot overflow, and their count."""
+def _weighted(xp: Any, X: Any, F: Any, usable: Any) -> tuple[Any, Any, Any]:
+    """Outsize pairs are scaled down, lest a few from the neck of a funnel drown the rest."""
     size = xp.sqrt(xp.sum(X**2 + F**2, axis=1))
     usable = usable & (size > 0) & xp.isfinite(size)
-    unit = xp.max(xp.where(usable, size, 0))
-    return *select(usable, (X / unit, F / unit), (0.0, 0.0)), xp.sum(usable).astype(X.dtype)
+    typical = xp.exp(xp.sum(xp.where(usable, xp.log(size), 0)) / xp.sum(usable))
+    size = xp.maximum(size, _OUTSIZE * typical)[:, None]
+    return *select(usable, (X / size, F / size), (0.0, 0.0)), xp.sum(usable).astype(X.dtype)
 
 
 def _rescale(xp: Any, pool: Callable, X: Any, F: Any) -> Any:

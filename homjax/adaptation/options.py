@@ -60,6 +60,9 @@ class Options:
     wanted_jump: float = 0.7
     most_repeats: int = 16
     most_repeated_steps: int = 384
+    longest_repeat: int = (
+        64  # steps. Each part of a funnel needs another length, so repeats vary it.
+    )
     most_repeats_in_warm_up: int = 4  # Without any, it would see too little to ask for enough.
     # Warm-up gives up if the step size stays below this, and trajectories then have so many steps.
     collapsed_step: float = 1e-3

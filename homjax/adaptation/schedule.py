@@ -35,6 +35,7 @@ class Segment(NamedTuple):
     tunes: Any
     tunes_length: Any
     final: Any  # whether the mass will not change again
+    repeat: Any = 0  # which of an iteration's transitions this is; the loop fills it in
 
 
 class Schedule(NamedTuple):

@@ -22,7 +22,7 @@ _MOST_VALUES = 2**24
 
 
 class Mode(NamedTuple):
-    """A group of draws that a region of low density sets apart from the others.
+    """A cluster of draws that a region of low density sets apart from the others.
 
     Attributes:
         share: Its share of the draws.

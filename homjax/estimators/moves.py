@@ -60,10 +60,10 @@ def move(
 
     def transition(Q: Position, noise: Array, uniforms: Array) -> Move:
         u_accept, u_timid = uniforms
-        at, caution = H.evaluate(Q), jnp.minimum(u_timid / _TIMID, 1) ** 2
+        at, shrinkage = H.evaluate(Q), jnp.minimum(u_timid / _TIMID, 1) ** 2
         start = at, H.momentum(Q, noise)
         (end, _), info, _ = hmc_transition(
-            H, DEFAULT_INTEGRATOR, start, caution * step, steps, u_accept, retry=False
+            H, DEFAULT_INTEGRATOR, start, shrinkage * step, steps, u_accept, retry=False
         )
         return Move(at, end, info)
 

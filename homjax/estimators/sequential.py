@@ -24,7 +24,7 @@ _SCOUTS = 256  # particles; fewer if the other islands have fewer between them
 _LEAST_ESS = 0.8  # as a share of an island, below which it is resampled
 _LARGEST_RISE = 1 / 16  # of β, lest the scouts step over a feature that none of them has met
 _USUAL_TIME = 1.5  # the autocorrelation time of the log density under well-tuned moves
-_SLOWEST_PACE = 0.25
+_LEAST_SHARE = 0.25
 
 
 class Cloud(NamedTuple):
@@ -73,8 +73,8 @@ def sequential_monte_carlo(
         resample_key, move_key = jax.random.split(jax.random.fold_in(key, old.num_temperatures))
         slopes = jax.vmap(lambda Q: path.slope(space.point(Q)))(old.Q)
         # The variance of log Z goes as spacing × autocorrelation time, so slow mixing slows β too.
-        pace = jnp.clip(_USUAL_TIME * state.renewal / (2 - state.renewal), _SLOWEST_PACE, 1)
-        new = _resample(resample_key, _reweight(old, slopes, scouts, pace * spacing))
+        share = jnp.clip(_USUAL_TIME * state.renewal / (2 - state.renewal), _LEAST_SHARE, 1)
+        new = _resample(resample_key, _reweight(old, slopes, scouts, share * spacing))
         logdensity = functools.partial(path.logdensity, new.beta)
         moves = move(move_key, logdensity, space, state.next, new.Q, old.num_temperatures)
 

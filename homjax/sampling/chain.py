@@ -98,7 +98,7 @@ class Sampler:
         H = Hamiltonian(target.logdensity, settings.space, *metric, True, settings.defers_value)
 
         def move(at: Evaluation, seed: Array) -> tuple[Evaluation, Info, Array]:
-            return self._transition(H, tuner, tuning.status, at, seed, iteration, segment.max_steps)
+            return self._transition(H, tuner, tuning.status, at, seed, iteration, segment)
 
         end, info, trajectories = jax.vmap(move)(at, seeds)
         after, count = warmup.watched(settings, end, tuning.slow_direction), age + 1.0
@@ -127,10 +127,11 @@ class Sampler:
         at: Evaluation,
         seed: Array,
         iteration: Array,
-        max_steps: Array,
+        segment: Segment,
     ) -> tuple[Evaluation, Info, Array]:
         """Move one chain. Except under NUTS, the chains of an ensemble take equally many steps."""
         settings, hopeful = self.settings, status < Status.GAVE_UP
+        max_steps = segment.max_steps
         few = jnp.minimum(max_steps, settings.options.steps_when_collapsed)
         most = jnp.where(hopeful, max_steps, jnp.where(status == Status.FAILED, 0, few))
         step, time = jnp.exp(tuner.step.log), jnp.exp(tuner.length.time.log)
@@ -141,6 +142,8 @@ class Sampler:
             depth = settings.max_steps.bit_length()
             at, info = no_u_turn_transition(H, settings.integrator, start, step, most, key, depth)
             return at, info, jnp.int32(1)
+        if not self.multimodal:
+            time = length.for_repeat(settings.options, time, step, segment.repeat)
         steps, size = divide(time, step, length.jitter(iteration), most)
         (at, _), info, trajectories = hmc_transition(
             H,
@@ -267,7 +270,9 @@ class Sampler:
         status = xp.where(settled, Status.SETTLED, xp.where(collapsed, Status.COLLAPSING, 0))
         status = xp.where(gives_up, Status.GAVE_UP, status)
         status = xp.where(tuning.status >= Status.GAVE_UP, tuning.status, status).astype(np.int32)
-        repeats = xp.where(judged, verdicts.repeats(settings, jump, steps.mean()), tuning.repeats)
+        tuned = xp.exp(chains.tuner.length.time.average.mean()) / step
+        usual = steps.mean() if settings.kernel == "nuts" else tuned
+        repeats = xp.where(judged, verdicts.repeats(settings, jump, usual), tuning.repeats)
         repeats = xp.where(status >= Status.SETTLED, 1, repeats)
 
         restarts = (tuning.restarts + restarts).astype(np.int32)

@@ -90,7 +90,7 @@ class _Runner:
         stats = jax.ShapeDtypeStruct((len(stat_names(job.sampler)),), real)
         like = kept_template(job.settings.space, job.target), stats
         self.buffers = jax.tree.map(lambda leaf: _room_for(leaf, job), like)
-        self.pace = 16.0  # iterations a call
+        self.per_call = 16.0  # iterations a call
         # The iteration and the run, which change as one, so that Ctrl-C finds them in agreement.
         self.now: tuple[int, Any] = 0, None
 
@@ -149,7 +149,7 @@ class _Runner:
             raise ValueError(explain(failure, job.settings.space, job.init is not None))
         iteration = snapshot.iteration if snapshot else 0
         run = _in_working_precision(snapshots.restored(job, run, snapshot)) if snapshot else run
-        self.now, self.pace = (iteration, run), 1.0 if snapshot else self.pace
+        self.now, self.per_call = (iteration, run), 1.0 if snapshot else self.per_call
         self.engine = Engine(self.host, job, run, iteration < self.schedule.num_warmup)
         if snapshot is None:
             self._save_together()
@@ -158,12 +158,12 @@ class _Runner:
         allowed = None
         for window in self.schedule.windows:
             # A window that allows longer trajectories may be slower by as much.
-            self.pace *= (allowed or window.max_steps) / window.max_steps
+            self.per_call *= (allowed or window.max_steps) / window.max_steps
             allowed = window.max_steps
             while (first := self.now[0]) < window.stop:
                 run, iterations, seconds = self.now[1], window.stop - first, None
                 if stages.takes(self.job, run, window):
-                    iterations = min(math.ceil(self.pace), iterations)
+                    iterations = min(math.ceil(self.per_call), iterations)
                     run, _, seconds = self._advance(
                         self.schedule.warming(window, first, iterations)
                     )
@@ -186,7 +186,9 @@ class _Runner:
     def _draw(self, stop: int) -> None:
         schedule = self.schedule
         while (done := schedule.draws_by(self.now[0])) < stop:
-            draws = min(math.ceil(self.pace / schedule.thin), self.job.layout.capacity, stop - done)
+            draws = min(
+                math.ceil(self.per_call / schedule.thin), self.job.layout.capacity, stop - done
+            )
             run, output, seconds = self._advance(schedule.drawing(done, draws))
             for buffer, leaf in zip(*map(jax.tree.leaves, (self.buffers, output)), strict=True):
                 buffer[:, done : done + draws] = leaf
@@ -202,7 +204,7 @@ class _Runner:
         save = self.checkpoint is not None and (save or self.checkpoint.due())
         took, saves, stops = self.processes.largest(seconds or 0, save, self.interrupts.pressed)
         if took:
-            self.pace = _SECONDS_A_CALL * iterations / took
+            self.per_call = _SECONDS_A_CALL * iterations / took
         if saves:
             self._save_together()
         if self.bar:

@@ -93,7 +93,8 @@ def _run(
 
         def transition(j: Array, carry: tuple) -> tuple:
             iteration = first + j // repeats + j % repeats * _SPACING
-            chains, report = sampler.step(target, tuning, carry[0], seeds, iteration, segment)
+            now = segment._replace(repeat=j % repeats)
+            chains, report = sampler.step(target, tuning, carry[0], seeds, iteration, now)
             entry = None if ring is None else report.entry[..., : ring.shape[-2], :]
             return chains, _tallied(carry[1], report), entry
 

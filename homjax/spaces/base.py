@@ -67,7 +67,7 @@ class Space(Geometry):
 
     @property
     def needs_reference(self) -> bool:
-        """Whether a mass matrix needs generators that are fixed at a reference point."""
+        """Whether a mass matrix needs generators that are fixed at one point."""
         return False
 
     def frame(self, Q: Position, fixed: bool) -> Frame:

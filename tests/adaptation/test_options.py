@@ -9,6 +9,7 @@ import pytest
 
 import homjax as hj
 from homjax.adaptation import verdicts
+from homjax.adaptation.mass_fit import widened
 from homjax.adaptation.options import Options
 from homjax.diagnostics.convergence import ess_bulk
 from homjax.kernels.noise import as_seed
@@ -148,3 +149,17 @@ def test_a_divergence_stands_unless_its_retry_is_accepted():
     diverged, retried = np.asarray(infos(False).is_divergent), infos(True)
     assert 0 < np.mean(retried.is_accepted[diverged]) < 1
     np.testing.assert_array_equal(retried.is_divergent, diverged & ~retried.is_accepted)
+
+
+def test_repeats_of_several_lengths_cross_the_mouth_of_a_funnel(change):
+    """Tuned in the neck, one length hardly moves a chain in the mouth."""
+    tuned = said(FUNNEL, PLANE)[0].state
+    tuned = tuned._replace(mass=widened(tuned.mass, 0.01), repeats=np.int32(16))
+
+    def jump():
+        result, _ = said(FUNNEL, PLANE, init=tuned, num_warmup=0, num_samples=100)
+        return np.mean(np.diff(result.draws[..., 0]) ** 2)
+
+    varied = jump()
+    change(longest_repeat=1)
+    assert jump() < varied / 10

@@ -65,6 +65,14 @@ def test_low_rank_mass_finds_the_stiff_direction():
     assert whitened.max() / whitened.min() < 4
 
 
+def test_a_few_outsize_pairs_do_not_set_the_mass(monkeypatch):
+    Q = np.random.default_rng(0).normal(size=(4, 129, 3))
+    gradient = -Q * np.where(np.arange(129) == 50, 1e4, 1)[:, None]
+    assert np.diag(fit(hj.Euclidean(3), "diagonal", Q, gradient)).min() > 0.5
+    monkeypatch.setattr("homjax.adaptation.mass_fit._OUTSIZE", 1e9)
+    assert np.diag(fit(hj.Euclidean(3), "diagonal", Q, gradient)).max() < 0.01
+
+
 def test_noise_alone_adds_next_to_no_correlation():
     Q, gradient = np.random.default_rng(0).normal(size=(2, 4, 129, 20))
     inverse = fit(hj.Euclidean(20), "dense", Q, gradient)

@@ -55,7 +55,7 @@ def save_often(patch=setattr, iterations=60):
 
     def steady(self, *arguments, **options):
         attend(self, *arguments, **options)
-        self.pace = iterations
+        self.per_call = iterations
 
     patch(host._Runner, "_attend", steady)
 

@@ -89,7 +89,7 @@ def _separators(graph: csr_array, weight: np.ndarray, labels: np.ndarray) -> np.
     rank = np.argsort(np.lexsort((far[2], far[2] - far[3], labels)))
     along = (last[labels] - rank + 0.5) / counts[labels] - 0.5
 
-    # A minimum cut, with each vertex an edge from its entrance to its exit, dearer off the middle.
+    # A minimum cut, with each vertex an edge from entrance to exit, costlier off the middle.
     price = weight * (8 + 16 * abs(along)).astype(int)
     wide = price.sum() + 1
     source, sink = scipy.sparse.csr_array(wide * (along <= -0.15)[None]), wide * (along >= 0.15)
