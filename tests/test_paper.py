@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import homjax as hj
+from tests.cases import exhaustive
 
 SPHERE, ORIGIN = hj.Sphere(2), np.array([1.0, 0.0, 0.0])
 
@@ -76,6 +77,7 @@ def quadrature(V, order=60):
     return np.log(mass.sum()), np.tensordot(mass, monomials(np.stack(grid, -1)), 2) / mass.sum()
 
 
+@exhaustive
 def test_figure_1_draws_fall_on_land_as_often_as_they_should():
     from global_land_mask import globe
 

@@ -67,8 +67,11 @@ def test_penalties_keep_the_step_stable(change):
 
 
 def test_retries_keep_a_funnel_from_diverging(change):
+    tuned = said(FUNNEL, PLANE)[0].state._replace(step_size=1.0, repeats=np.int32(1))
+
     def divergences():
-        return total(runs(FUNNEL, PLANE, count=8), lambda result: result.stats["diverging"])
+        results = runs(FUNNEL, PLANE, init=tuned, num_warmup=0, count=8)
+        return total(results, lambda result: result.stats["diverging"])
 
     retried = divergences()
     change(retries=False)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import homjax as hj
 from homjax.diagnostics.convergence import ess_bulk
 from tests import truths
-from tests.cases import sample_of
+from tests.cases import exhaustive, sample_of
 from tests.sampling.long_runs import assert_identical, assert_resumes
 from tests.truths import Z_LIMIT
 
@@ -78,6 +78,7 @@ def rotation_graph(size=176, kappa=2000.0):
     return hj.Power(hj.SO(3), size), logdensity, truth, variances
 
 
+@exhaustive
 @sample_of("precision", ["float64"], "float32", indirect=True)
 def test_a_sparse_graph_of_rotations_matches_its_laplace_deviations(precision, tmp_path):
     space, logdensity, truth, variances = rotation_graph()

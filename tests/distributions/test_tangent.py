@@ -62,7 +62,7 @@ def group_density(space, C, v):
         (hj.SO(3), 2.0),
         (hj.SE(2), 2.0),
         (hj.SE(3), 2.0),
-        (hj.SE(4), 0.4),
+        pytest.param(hj.SE(4), 0.4, marks=exhaustive),
         pytest.param(hj.SO(4), 0.4, marks=exhaustive),
     ],
     ids=repr,

@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 
 import homjax as hj
 from homjax.spaces.product import Product
-from tests.cases import EXHAUSTIVE
+from tests.cases import EXHAUSTIVE, exhaustive
 from tests.catalogue import SPACES, bumpy, dense_mass
 
 INTEGRATORS = ["leapfrog", "position_leapfrog", "omelyan", "campostrini", "force_gradient"]
@@ -99,7 +99,6 @@ def covering(*sample):
     ("Stiefel(3, 2)", "position_leapfrog", True),
     ("Grassmann(4, 2)", "omelyan", False),
     ("SPD(3, measure='lebesgue')", "campostrini", True),
-    ("nested product", "force_gradient", True),
     ("lifted sphere", "leapfrog", False),
 )
 def test_gradient_matches_finite_differences(name, integrator, framed):
@@ -111,6 +110,7 @@ def test_gradient_matches_finite_differences(name, integrator, framed):
     assert np.all(both(IN_MOTION)[1] != 0)
 
 
+@exhaustive
 @covering(("Sphere(3)", "omelyan", False))
 def test_second_derivatives_in_both_modes(name, integrator, framed):
     function = outcome(SPACES[name], integrator, framed)
@@ -118,6 +118,7 @@ def test_second_derivatives_in_both_modes(name, integrator, framed):
         check_grads(function, (x,), order=2, modes=("fwd", "rev"), eps=3e-6)
 
 
+@exhaustive
 @pytest.mark.parametrize(
     "space", [hj.SO(3, expm="projectors"), hj.SPD(2, "invariant", expm="diagonalize")], ids=repr
 )

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import homjax as hj
 from homjax.dynamics.mass import LowRank, mass_and_frame
 from homjax.spaces.product import as_space
+from tests.cases import exhaustive
 from tests.catalogue import assert_close, bumpy, dense_mass
 
 
@@ -89,6 +90,7 @@ spaces = st.tuples(parts, parts) | st.fixed_dictionaries(
 )
 
 
+@exhaustive
 @hypothesis.settings(
     max_examples=6, derandomize=True, deadline=None, database=None, phases=["generate"]
 )

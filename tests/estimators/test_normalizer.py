@@ -104,6 +104,7 @@ def test_defaults_reach_matrix_fisher_and_its_first_two_derivatives():
     assert abs(curvature / variance - 1) < Z_LIMIT * np.sqrt(6 / 3000)
 
 
+@exhaustive
 def test_standard_error_is_honest_and_the_estimate_unbiased_over_seeds():
     runs = [on_sphere(mixture(200.0), seed, spacing=0.3) for seed in range(150)]
     errors = np.array([run.value for run in runs]) - von_mises_fisher_log_z(200.0, 2)
@@ -133,6 +134,7 @@ def test_error_covers_the_truth_at_coarse_and_at_default_spacing():
     assert np.mean(np.abs(error) < 2 * bar) >= 0.85 and 0.6 < np.std(error / bar) < 1.5
 
 
+@exhaustive
 def test_particles_weigh_modes_that_hmc_cannot_cross():
     kappa, weights = np.array([100.0, 1000.0]), np.array([0.3, 0.7])
     # They are a quarter turn apart, where a frame fixed at one cannot move the other.
@@ -198,6 +200,7 @@ def test_jit_and_vmap_give_gradients_of_value_and_weights_and_nan_on_failure():
     assert np.isnan(values[1]).all() and np.isnan(slopes[1]).all()
 
 
+@exhaustive
 def test_reference_serves_a_product_with_volume_terms_and_far_apart_scales():
     space = {"rate": hj.Positive(), "shift": hj.Euclidean(2)}
     scale = np.array([0.01, 30.0])

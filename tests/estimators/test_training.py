@@ -12,6 +12,7 @@ from tests.cases import exhaustive
 from tests.truths import Z_LIMIT, matrix_fisher
 
 
+@exhaustive
 def test_fit_recovers_matrix_fisher_parameters():
     F = np.array([[2.0, 1.0, 0.0], [-0.5, 1.5, 0.5], [0.0, -1.0, 0.5]])
     data = matrix_fisher(np.random.default_rng(0), 2000, F, special_group=True)

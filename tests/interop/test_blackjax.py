@@ -10,7 +10,7 @@ from scipy import integrate
 import homjax as hj
 from homjax.diagnostics.convergence import mcse
 from homjax.interop.blackjax import inner_kernel
-from tests.cases import sample_of
+from tests.cases import exhaustive, sample_of
 
 SPHERE, EAST = hj.Sphere(2), np.eye(3)[0]
 KERNELS = pytest.mark.parametrize("algorithm", [hj.hmc, hj.nuts])
@@ -111,6 +111,7 @@ def tuned():
     return jax.jit(lambda key: warmup.run(key, num_steps=300))(key(0))
 
 
+@exhaustive
 def test_a_tuned_kernel_serves_as_a_gibbs_block(tuned):
     (state, parameters), info = tuned
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import homjax as hj
 from homjax.kernels.noise import counted_noise, draw_noise
+from tests.cases import sample_of
 
 
 def chain(kernel, x, steps=200):
@@ -18,9 +19,7 @@ def chain(kernel, x, steps=200):
     return jax.jit(lambda: jax.lax.scan(step, kernel.init(x), keys)[1])()
 
 
-@pytest.mark.parametrize(
-    "space", [hj.Sphere(2), hj.Torus(2), hj.SO(3), hj.SU(2), hj.Grassmann(3, 1)], ids=repr
-)
+@sample_of("space", [hj.Torus(2), hj.SU(2), hj.Grassmann(3, 1)], hj.Sphere(2), hj.SO(3), ids=repr)
 def test_nuts_turns_on_a_uniform_target(space):
     _, info = chain(hj.nuts(lambda x: 0.0, space, 0.2), space.random(jax.random.key(1)))
     assert 7 <= np.median(info.num_integration_steps) <= 31

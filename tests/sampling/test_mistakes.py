@@ -153,6 +153,7 @@ def test_doubtful_runs_on_a_sphere_warn_in_words():
             assert truths.z_score(result.draws[..., 2], (1 + edge) / 2) < truths.Z_LIMIT
 
 
+@sample_of("precision", ["float64"], "float32", indirect=True)
 def test_doubtful_runs_on_a_plane_warn_in_words(precision):
     def text(**settings):
         return said(on_plane(**settings), PLANE)[1]

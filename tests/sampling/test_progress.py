@@ -17,7 +17,7 @@ import pytest
 import homjax as hj
 from homjax.runtime import progress
 from homjax.sampling import traced
-from tests.cases import EXHAUSTIVE
+from tests.cases import EXHAUSTIVE, exhaustive
 from tests.sampling.long_runs import assert_identical, logdensity, run, save_often
 
 
@@ -128,6 +128,7 @@ def test_progress_must_be_a_boolean():
         run(progress="yes")
 
 
+@exhaustive
 @pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
 def test_bar_under_jit_and_vmap_is_one_bar_and_changes_no_draw(reports, monkeypatch):
     monkeypatch.setattr(traced, "_WORK_PER_REPORT", 2000)

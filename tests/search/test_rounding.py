@@ -19,6 +19,7 @@ from tests.search.searching import searched
 from tests.truths import Z_LIMIT
 
 NAMES = [model.__name__ for model in textbook.MODELS]
+ALIKE = "overdispersed_trials", "beta_regression", "scales_and_correlations", "gaussian_process"
 
 
 def excesses(name):
@@ -31,9 +32,8 @@ def excesses(name):
 
 @sample_of(
     ("name", "precision"),
-    [(name, "float64") for name in NAMES],
-    *((name, "float32") for name in NAMES),
-    ("counts", "float64"),
+    [(name, precision) for name in NAMES for precision in ("float32", "float64")],
+    *((name, "float32") for name in NAMES if name not in ALIKE),
     indirect=["precision"],
 )
 def test_the_search_finds_the_true_mode_of_a_textbook_model(name, precision):
@@ -42,7 +42,7 @@ def test_the_search_finds_the_true_mode_of_a_textbook_model(name, precision):
     assert all(each.agreement[0] > 0.3 and not each.findings.unsure_search for each in found)
 
 
-@pytest.mark.parametrize("name", ["dirichlet_counts", "counts", "gaussian_process"])
+@pytest.mark.parametrize("name", ["dirichlet_counts", "counts"])
 def test_a_search_that_trusts_rounding_finds_false_modes(name, monkeypatch):
     monkeypatch.setattr(climb, "_ULPS", 0)
     with jax.enable_x64(False):

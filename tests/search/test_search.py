@@ -12,6 +12,7 @@ from homjax.sampling.job import prepare
 from homjax.search import climb
 from homjax.search.stage import may_matter
 from tests import truths
+from tests.cases import exhaustive
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.search.searching import searched
 from tests.truths import Z_LIMIT
@@ -159,6 +160,7 @@ def test_the_scale_on_a_simplex_is_not_misled_by_the_direction_that_moves_nothin
     assert max(each.modes.scale[0].max() for each in found) < 3 * deviation
 
 
+@exhaustive
 def test_the_search_runs_under_jit_and_vmap_in_float32():
     (needle, mean), (centre, root) = needle_in_haystack(300, 0.15), UNITS["1e6"]
     turns = truths.haar(np.random.default_rng(0), 3, 3)

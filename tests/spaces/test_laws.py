@@ -31,8 +31,19 @@ def frames_of(space):
 
 
 CASES = [(name, kind) for name, space in SPACES.items() for kind in frames_of(space)]
-every_space = pytest.mark.parametrize("name", SPACES)
-every_frame = pytest.mark.parametrize(("name", "kind"), CASES)
+SLOW = *REPEATS, "lifted hyperboloid", "Stiefel(8, 6)"  # Others run the same code.
+
+
+def spaces_among(names):
+    return sample_of("name", names, *(name for name in names if name not in SLOW))
+
+
+def frames_where(holds):
+    cases = [case for case in CASES if holds(SPACES[case[0]], case[1])]
+    return sample_of(("name", "kind"), cases, *(case for case in cases if case[0] not in SLOW))
+
+
+every_space, every_frame = spaces_among(SPACES), frames_where(lambda space, kind: True)
 
 
 class Compiled:
@@ -184,7 +195,7 @@ def test_static_properties_agree(name):
     assert space.compact == (space.num_coordinates == 0)
 
 
-@sample_of("name", SPACES, *(name for name in SPACES if name not in (*REPEATS, "flag")))
+@sample_of("name", SPACES, *(name for name in SPACES if name not in (*SLOW, "flag")))
 def test_no_method_promotes_a_rank_or_a_dtype_implicitly(name):
     space = SPACES[name]
 
@@ -222,7 +233,7 @@ def test_origin_is_a_constant_point_of_the_space(name):
     assert c.judge(origin)[1]
 
 
-@pytest.mark.parametrize("name", [name for name, space in SPACES.items() if not space.compact])
+@spaces_among([name for name, space in SPACES.items() if not space.compact])
 def test_coordinates_carry_the_documented_measure(name):
     c = compiled(name)
     space, key = c.space, jax.random.key(3)
@@ -314,7 +325,7 @@ def test_force_is_the_derivative_along_the_drift(name, kind):
     assert_close(case.local(case.Q)["force"], np.array(wanted), 1e-8)
 
 
-@pytest.mark.parametrize(("name", "kind"), [case for case in CASES if is_definite(SPACES[case[0]])])
+@frames_where(lambda space, kind: is_definite(space))
 def test_chord_is_the_step_after_a_small_drift(name, kind):
     c = compiled(name)
     case = Case(c, kind, reference=c.Q)
@@ -339,7 +350,7 @@ ELSEWHERE = (
 )
 
 
-@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in ELSEWHERE))
+@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in (*ELSEWHERE, *SLOW)))
 def test_log_inverts_exp_which_follows_geodesics_at_unit_speed(name):
     case = Case(compiled(name), "paper")
     c, space = case.c, case.c.space
@@ -398,10 +409,7 @@ def volume_change(case, with_velocity):
 
 
 # A moving frame on a product may be fixed on some factors, which neither form of the law covers.
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [case for case in CASES if case[1] != "moving" or not isinstance(SPACES[case[0]], Product)],
-)
+@frames_where(lambda space, kind: kind != "moving" or not isinstance(space, Product))
 def test_drift_preserves_the_documented_measure_over_log_volume(name, kind):
     c = compiled(name)
     case = Case(c, kind, reference=c.Q)
@@ -422,7 +430,7 @@ def test_volume_law_catches_a_missing_log_volume(kind):
     assert abs(volume_change(Case(Compiled(Forgetful(2)), kind), kind != "fixed")) > 1e-3
 
 
-@pytest.mark.parametrize("name", [name for name, kind in CASES if kind == "moving"])
+@spaces_among([name for name, kind in CASES if kind == "moving"])
 def test_only_a_moving_frame_ties_masses(name):
     c = compiled(name)
     values = np.arange(1.0, 1 + c.space.num_generators)
@@ -433,7 +441,7 @@ def test_only_a_moving_frame_ties_masses(name):
     assert_close(means.sum(), values.sum(), 1e-9)
 
 
-@pytest.mark.parametrize("name", [name for name, kind in CASES if kind == "moving"])
+@spaces_among([name for name, kind in CASES if kind == "moving"])
 def test_fit_frame_fixes_a_tight_cloud_and_not_a_wide_one(name):
     c = compiled(name)
     case, fit = Case(c, "paper"), jax.jit(c.space.fit_frame)

@@ -25,7 +25,7 @@ from homjax.sampling import layout, snapshots, stages
 from homjax.sampling.engine import Engine
 from homjax.storage import archive
 from tests import truths
-from tests.cases import as_users
+from tests.cases import as_users, exhaustive
 from tests.sampling.long_runs import (
     DATA,
     assert_identical,
@@ -119,6 +119,7 @@ def test_other_plans_resume(tmp_path, options):
     assert_identical(run(checkpoint=tmp_path / "a" / "b", **options), run(**options))
 
 
+@exhaustive
 def test_kept_values_resume_on_another_number_of_cores(tmp_path, monkeypatch):
     def keep(x):
         return {"high": x[2] > 0.9, "plane": (x[0] + 1j * x[1], x.astype(jnp.bfloat16))}
@@ -371,6 +372,7 @@ HARMS = {
 }
 
 
+@exhaustive
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.data())
 def test_any_damage_that_spares_one_state_is_repaired(original, data):
@@ -422,6 +424,7 @@ model.run(num_samples=10**6, thin=1000)
 """
 
 
+@exhaustive
 def test_real_interrupt_leaves_the_finished_draws(tmp_path):
     code = f"folder = {str(tmp_path)!r}" + INTERRUPTED
     with child(code, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:

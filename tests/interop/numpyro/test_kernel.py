@@ -113,6 +113,7 @@ def test_print_summary_predictive_arviz_and_pickle_take_the_run(mcmc, capsys):
     assert {"lp", "energy", "diverging", "step_size"} <= set(data["sample_stats"].data_vars)
 
 
+@exhaustive
 @pytest.mark.filterwarnings("ignore:invalid value")  # print_summary, on the constant entries of L
 def test_nuts_matches_closed_forms_on_mixed_sites(capsys):
     def mixed():
@@ -152,6 +153,7 @@ def two_modes(kappa):
     numpyro.factor("wells", kappa * jnp.cos(2 * angle[0]))
 
 
+@exhaustive
 def test_sequential_chains_start_where_told_and_carry_on_without_warming_up_again():
     kernel = HMC(two_modes, init_strategy=init_to_value(values={"angle": np.array([3.14])}))
     lengths = {"num_warmup": 100, "num_samples": 50, "num_chains": 2}
@@ -187,6 +189,7 @@ def test_sequential_chains_start_in_every_mode_and_the_run_warns_as_its_summary_
     assert np.ptp(np.cos(mcmc.get_samples()["angle"])) > 1.9
 
 
+@exhaustive
 def test_tempering_weighs_the_modes_and_gives_the_marginal_likelihood():
     def model():
         angle = numpyro.sample("angle", Uniform(hj.Torus(1)))[0]

@@ -8,6 +8,7 @@ from jax.test_util import check_grads
 
 from benchmarks.exponentials import CASES, exact, hard_matrices, lowers, rounded
 from homjax.linalg.exponential import METHODS, expm
+from tests.cases import exhaustive
 
 default = METHODS["auto"].function
 
@@ -35,12 +36,12 @@ def points(kind, n, norms):
     ("name", "kind", "n", "bits"),
     [
         ("auto", "general", 3, 64),
-        ("auto", "su", 3, 32),
+        pytest.param("auto", "su", 3, 32, marks=exhaustive),
         ("taylor", "general", 2, 64),
-        ("scaling_squaring", "general", 2, 64),
+        pytest.param("scaling_squaring", "general", 2, 64, marks=exhaustive),
         ("rodrigues", "so", 3, 32),
-        ("so5", "so", 4, 64),
-        ("projectors", "so", 3, 64),
+        pytest.param("so5", "so", 4, 64, marks=exhaustive),
+        pytest.param("projectors", "so", 3, 64, marks=exhaustive),
         ("su2", "su", 2, 32),
         ("su3", "su", 3, 32),
         ("diagonalize", "symmetric", 2, 64),
