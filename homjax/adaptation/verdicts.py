@@ -70,5 +70,7 @@ def collapsed(settings: Settings, step: Any, errors: Any, steps: Any, allowed: A
     # Or trajectories of a hundred steps leave the support, as where rounding riddles it with NaN.
     absurd |= (steps.mean() > 100) & (xp.sum(size == np.inf) > xp.sum(size > 0) / 3)
     large, middling = xp.sum((size > 0.1) & (size < np.inf)), xp.sum((size > 1e-3) & (size <= 0.1))
-    jumps = (large > 5 + 3 * middling) & (step < 0.1)
+    # Where rounding makes the jumps, a retry often ends with no error at all.
+    rounded = (middling == 0) & (xp.sum(size == 0) > large) & ~xp.any(size == np.inf)
+    jumps = ((large > 5 + 3 * middling) | rounded) & (step < 0.1)
     return (absurd | jumps) & (steps.mean() > xp.minimum(allowed, 32) / 2)

@@ -152,7 +152,7 @@ class Sampler:
             size,
             steps,
             uniform,
-            retry=settings.options.retries and hopeful,
+            retry=settings.options.retries and hopeful & (status != Status.COLLAPSING),
             max_steps=most,
             kinetic=jnp.sum(normal**2) / 2,
         )
@@ -239,7 +239,7 @@ class Sampler:
         entries, counted = history.recent(rings, window)
         step, stop = xp.exp(chains.tuner.step.average.mean()), window.stop
         errors, steps = history.errors_and_steps(entries)
-        errors = xp.where(counted, errors, 0)
+        errors = xp.where(counted, errors, xp.nan)
         collapsed = verdicts.collapsed(settings, step, errors, steps, window.max_steps)
 
         refits = window.refits & (tuning.status < Status.SETTLED)

@@ -22,6 +22,14 @@ def test_a_run_whose_step_size_collapses_gives_up(kernel):
     assert gradients(result) < 3 * gradients(healthy)
 
 
+def test_a_run_that_rounding_rules_gives_up_early():
+    F = 1e8 * np.random.default_rng(0).normal(size=(3, 3))
+    with jax.enable_x64(False):
+        for seed in range(3):
+            result, text = said(lambda R: jnp.sum(R * F), hj.SO(3), seed=seed)
+            assert "float64" in text and gradients(result) < 200_000
+
+
 def test_bad_problems_cost_little_and_leave_the_others_as_they_were():
     def run(key, kappa, jump):
         def logdensity(x):
