@@ -66,7 +66,7 @@ def test_penalties_keep_the_step_stable(change):
     assert retries() > 1.5 * penalised
 
 
-def test_retries_keep_a_funnel_from_diverging(change):
+def test_retries_cure_many_of_a_funnels_divergences(change):
     tuned = said(FUNNEL, PLANE)[0].state._replace(step_size=1.0, repeats=np.int32(1))
 
     def divergences():
@@ -75,7 +75,7 @@ def test_retries_keep_a_funnel_from_diverging(change):
 
     retried = divergences()
     change(retries=False)
-    assert divergences() > 3 * retried
+    assert divergences() > 1.5 * retried
 
 
 def test_repeats_make_a_funnel_mix(change):

@@ -16,7 +16,7 @@ from homjax.sampling.job import prepare
 from homjax.spaces.product import as_space
 from tests import targets as t
 from tests import truths
-from tests.cases import sample_of
+from tests.cases import exhaustive, sample_of
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.truths import Z_LIMIT
 
@@ -142,6 +142,7 @@ def test_windows_cover_warm_up_exactly(num_warmup):
     assert not parts or not parts[-1].refits
 
 
+@exhaustive
 def test_a_stiff_target_costs_a_few_gradients_a_draw_from_a_random_start():
     target = t.bingham(0, *np.geomspace(20, 2e5, 9))
     for seed in range(5):

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import homjax as hj
+from tests.cases import exhaustive
 
 
+@exhaustive
 @pytest.mark.parametrize(
     "space",
     [

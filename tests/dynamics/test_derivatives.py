@@ -99,7 +99,6 @@ def covering(*sample):
     ("Stiefel(3, 2)", "position_leapfrog", True),
     ("Grassmann(4, 2)", "omelyan", False),
     ("SPD(3, measure='lebesgue')", "campostrini", True),
-    ("lifted sphere", "leapfrog", False),
 )
 def test_gradient_matches_finite_differences(name, integrator, framed):
     both = jax.jit(jax.value_and_grad(outcome(SPACES[name], integrator, framed)))

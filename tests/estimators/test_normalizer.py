@@ -146,6 +146,7 @@ def test_particles_weigh_modes_that_hmc_cannot_cross():
     assert SPHERE.contains(runs[0].particles).all()
 
 
+@exhaustive
 @sample_of(
     ("floor", "outside"),
     itertools.product([0.0, 0.9], [-np.inf, np.nan, -1e30]),
@@ -219,6 +220,7 @@ def test_reference_serves_a_product_with_volume_terms_and_far_apart_scales():
     assert_near(result, special.gammaln(5) - 5 * np.log(3) + np.log(2 * np.pi * scale.prod()))
 
 
+@exhaustive
 def test_density_with_no_finite_integral_is_an_error():
     reference = jax.random.normal, jstats.norm.logpdf
     with pytest.raises(RuntimeError, match="finite integral"):

@@ -133,6 +133,7 @@ def test_a_tuned_kernel_serves_as_a_gibbs_block(tuned):
     assert z_score(points["x"][:, 0] ** 2, 5e-5) < 4 < z_score(points["x"][:, 0] ** 2, 1e-4)
 
 
+@exhaustive
 def test_a_tuned_kernel_moves_the_particles_of_smc(tuned):
     (_, parameters), info = tuned
     kernel, n = inner_kernel(hj.hmc, PAIR, **parameters), 1000

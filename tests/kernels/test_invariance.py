@@ -16,7 +16,7 @@ from homjax.linalg import sparse
 from homjax.spaces.product import as_space
 from tests import targets as t
 from tests import truths
-from tests.cases import sample_of
+from tests.cases import exhaustive, sample_of
 from tests.truths import Z_LIMIT
 
 pytestmark = pytest.mark.optimised
@@ -78,6 +78,7 @@ def test_a_bad_frame_and_mass_leave_the_distribution_unchanged(name, kernel, opt
     assert t.z_of(target, points) < Z_LIMIT
 
 
+@exhaustive
 @sample_of(
     ("name", "kernel", "options"),
     [("unbounded", hj.nuts, {"max_depth": 3})],
@@ -106,6 +107,7 @@ def test_the_check_catches_a_mass_matrix_in_a_moving_frame():
     assert t.z_of(target, evolve(target, lambda x, key: x, step)[0]) > 2 * Z_LIMIT
 
 
+@exhaustive
 @pytest.mark.parametrize(
     ("form", "precision"), [("dense", "float64"), ("sparse", "float32")], indirect=["precision"]
 )

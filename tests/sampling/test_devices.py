@@ -178,6 +178,7 @@ def test_both_processes_get_all_draws_and_they_match_the_closed_form(two):
     assert_right(first, 7)
 
 
+@exhaustive
 def test_processes_pool_their_tuning(two):
     assert_pooled(two[1], 4)
     assert two[1]["tuning"] == two[2]["tuning"]

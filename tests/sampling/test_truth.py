@@ -64,7 +64,11 @@ TARGETS = {
 @sample_of(
     ("name", "precision"),
     itertools.product(TARGETS, ["float32", "float64"]),
-    *((name, "float32") for name in TARGETS),
+    *(
+        (name, "float32")
+        for name in TARGETS
+        if name not in ("flags", "unitary groups", "subspaces")
+    ),
     indirect=["precision"],
 )
 def test_moments_match_an_exact_sampler(name, precision):

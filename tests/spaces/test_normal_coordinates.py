@@ -118,7 +118,7 @@ def test_hyperbolic_distance_is_accurate_far_from_the_origin():
 @sample_of(
     "name",
     [name for name in SPACES if name != "DeSitter(2)"],
-    *("Sphere(3)", "SO(3)", "SPD(3, measure='lebesgue')"),
+    *("Sphere(3)", "SO(3)"),
 )
 def test_derivatives_of_log_invert_those_of_exp_at_zero_too(name):
     """|log(exp v)|²/2 has gradient v and Hessian I, whatever the base."""

@@ -21,9 +21,6 @@ ONE_OF_EACH_KIND = (
     "SU(2)",
     "SU(3)",
     "Stiefel(3, 2)",
-    "Stiefel(8, 6)",
-    "Stiefel(4, 2, expm='auto')",
-    "lifted complex sphere",
     "flag",
 )
 

@@ -180,6 +180,7 @@ def warnings_of(mcmc, *args):
     return [str(w.message) for w in caught if w.category is hj.SamplingWarning]
 
 
+@exhaustive
 def test_sequential_chains_start_in_every_mode_and_the_run_warns_as_its_summary_does():
     lengths = {"num_warmup": 100, "num_samples": 100, "num_chains": 2}
     mcmc = MCMC(HMC(two_modes), **lengths, chain_method="sequential", progress_bar=False)
@@ -209,6 +210,7 @@ def test_tempering_weighs_the_modes_and_gives_the_marginal_likelihood():
     assert abs(report.log_normalizer - truth) < 4 * report.log_normalizer_error < 0.2
 
 
+@exhaustive
 @as_users
 def test_a_reference_is_drawn_from_in_the_shapes_of_the_sites():
     def model():
@@ -241,6 +243,7 @@ def test_a_mode_that_rounding_makes_spoils_nothing():
     assert z_score(draws, special.softmax(heights) @ logs) < 4 < z_score(draws, 1.0)
 
 
+@exhaustive
 def test_new_data_compile_nothing_and_a_changed_global_is_seen():
     shift, compiled = np.zeros(2), []
 
