@@ -1,4 +1,4 @@
-"""Groups of points that valleys of low density divide, however unequal their widths.
+"""Clusters of points that valleys of low density divide, however unequal their widths.
 
 This is the clustering by persistence of Chazal, Guibas, Oudot and Skraba, on a graph of neighbours
 whose edges never join a dense region to a far sparser one.
@@ -16,7 +16,7 @@ _BLOCK = 2048  # points
 
 
 def cluster(x: np.ndarray) -> np.ndarray:
-    """A label for each row of x, with 0 for the largest group."""
+    """A label for each row of x, with 0 for the largest cluster."""
     rows = np.linspace(0, len(x) - 1, min(len(x), _LANDMARKS)).astype(int)
     x = _rescaled(x, rows)
     landmarks = np.unique(x[rows], axis=0) if x.size else x[:0]
@@ -42,7 +42,7 @@ def cluster(x: np.ndarray) -> np.ndarray:
 
 
 def _rescaled(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each column in units of its spread within a group, which a gap between groups leaves alone.
+    """Each column in units of its spread within a cluster, which gaps between them leave alone.
 
     Of very many columns, those are kept whose values are most clumped.
     """

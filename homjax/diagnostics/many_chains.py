@@ -89,11 +89,11 @@ def _nested(means: np.ndarray, labels: np.ndarray) -> np.ndarray:
     sizes, means = member.sum(axis=1)[:, None], means - means.mean(axis=0)
     between = xp.sum((member.astype(float) @ means) ** 2 / xp.maximum(sizes, 1), axis=0)
     within = xp.maximum(xp.sum(means**2, axis=0) - between, 1e-6 * between)
-    groups = xp.sum(sizes > 0)
+    count = xp.sum(sizes > 0)
     # Paulson's normal approximation. With a single label it is NaN.
-    a, b = 2 / (9 * (groups - 1)), 2 / (9 * (len(means) - groups))
+    a, b = 2 / (9 * (count - 1)), 2 / (9 * (len(means) - count))
     root = xp.cbrt(between / within * a / b)
-    return xp.where(groups > 1, ((1 - b) * root - (1 - a)) / xp.sqrt(a + b * root**2), 0)
+    return xp.where(count > 1, ((1 - b) * root - (1 - a)) / xp.sqrt(a + b * root**2), 0)
 
 
 def _gap(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -41,19 +41,19 @@ def find_modes(space: Space | None, draws: Any, mean: Callable[[Any], Any]) -> l
     width = max(sum(leaf[0, 0].size for leaf in jax.tree.leaves(draws)), 1)
     stride = math.ceil(chains * length / min(_MOST_DRAWS, max(_MOST_VALUES // width, 1000)))
     draws = pooled(jax.tree.map(lambda leaf: leaf[:, ::stride], draws))
-    groups = _groups(space, draws)
-    if space is not None and space.aligns and len(groups) > 1:
-        draws = _reunited(space, draws, groups, [mean(_rows(draws, group)) for group in groups])
-        groups = _groups(space, draws)
+    clusters = _clusters(space, draws)
+    if space is not None and space.aligns and len(clusters) > 1:
+        draws = _reunited(space, draws, clusters, [mean(_rows(draws, members)) for members in clusters])
+        clusters = _clusters(space, draws)
 
     def mode(members: np.ndarray) -> Mode:
         error = 0.0 if members.all() else float(convergence.mcse(members.reshape(chains, -1)))
         return Mode(float(members.mean()), error, mean(_rows(draws, members)))
 
-    return list(map(mode, groups))
+    return list(map(mode, clusters))
 
 
-def _groups(space: Space | None, draws: Any) -> list[np.ndarray]:
+def _clusters(space: Space | None, draws: Any) -> list[np.ndarray]:
     """For each cluster, which draws belong to it."""
     parts = []
     for _, quantity, (x,) in columns_of(space, jax.tree.map(lambda leaf: leaf[None], draws), 1):
@@ -65,17 +65,17 @@ def _groups(space: Space | None, draws: Any) -> list[np.ndarray]:
     return [labels == label for label in range(labels.max() + 1)]
 
 
-def _reunited(space: Space, draws: Any, groups: list[np.ndarray], centres: list[Any]) -> Any:
+def _reunited(space: Space, draws: Any, clusters: list[np.ndarray], centres: list[Any]) -> Any:
     """The draws, with each cluster moved to its copy nearest to a larger one.
 
     Aligning to the highest mode splits any other that lies equally far from two of its copies.
     """
-    for j in range(1, len(groups)):
+    for j in range(1, len(clusters)):
         nearest = min(centres[:j], key=functools.partial(_separation, space, centres[j]))
         centres[j] = _rows(aligned(space, _rows(centres[j], None), nearest), 0)
         moved = aligned(space, draws, centres[j])
         draws = jax.tree.map(
-            lambda new, old, j=j: np.where(groups[j], new.T, old.T).T, moved, draws
+            lambda new, old, j=j: np.where(clusters[j], new.T, old.T).T, moved, draws
         )
     return draws
 

@@ -107,15 +107,15 @@ def flat(mean: Any, draws: Any, batch: tuple[int, ...], prob: float) -> Regions:
     return Regions(space, mean, draws, prob)
 
 
-def aligned(space: Space, draws: Point, reference: Point) -> Point:
+def aligned(space: Space, draws: Point, near: Point) -> Point:
     """Each of the draws as its copy nearest to one point."""
     with _precision_of(draws):
-        return jax.device_get(_align(space, draws, reference))
+        return jax.device_get(_align(space, draws, near))
 
 
 @functools.partial(guarded_jit, static_argnums=(0,))
-def _align(space: Space, draws: Point, reference: Point) -> Point:
-    return jax.lax.map(lambda x: space.align(x, reference), draws, batch_size=_ALIGNED_AT_ONCE)
+def _align(space: Space, draws: Point, near: Point) -> Point:
+    return jax.lax.map(lambda x: space.align(x, near), draws, batch_size=_ALIGNED_AT_ONCE)
 
 
 def covariance(factor: Space, mean: Point, draws: Point) -> np.ndarray:

@@ -46,12 +46,12 @@ def by_column(measure: Callable[[Any, Any], Any], variables: list[Columns]) -> l
     0, 5, 25, 50, 75, 95 and 100%.
     """
     # Narrow variables are measured together, as the cost of a call would outweigh that of a pass.
-    groups: dict[tuple, list[int]] = {}
+    alike: dict[tuple, list[int]] = {}
     for i, (_, quantity, x) in enumerate(variables):
         alone = i if x.shape[-1] > _NARROW else None
-        groups.setdefault((quantity.circular, x.dtype, alone), []).append(i)
+        alike.setdefault((quantity.circular, x.dtype, alone), []).append(i)
     found: dict[int, np.ndarray] = {}
-    for (circular, *_), members in groups.items():
+    for (circular, *_), members in alike.items():
         parts = [variables[i].values for i in members]
         xp = library(parts[0])
         x = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)

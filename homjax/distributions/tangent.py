@@ -31,7 +31,7 @@ _TAIL, _FAR_TAIL = 6, 8
 class TangentNormal(Distribution):
     """The law of `space.exp(mean, v)`, for a normal v. Its draws have derivatives.
 
-    On `SE(n)` it is the usual noise model of a pose: v is a twist in the body's frame, with its
+    On `SE(n)` it is the usual noise model of a pose: v is a twist on the body's axes, with its
     rotation first. The density includes the volume factor of `exp`. On spheres, and on `SO(n)` and
     `SE(n)` up to n = 3, it also adds up the ways in which v can wrap round to a point. A covariance
     that is too wide for the density to be right is refused.

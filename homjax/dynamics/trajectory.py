@@ -24,8 +24,9 @@ class PhasePoint(NamedTuple):
     """A position and a momentum.
 
     Attributes:
-        Q: `space.lift(x)`. That is the point x itself, except on `SPD` (a factor), `Positive` and
-            `Simplex` (logarithms) and `Homogeneous` (an element of G). `space.point(Q)` gives x.
+        Q: `space.lift(x)`. That is the point x itself, except on `SPD` (a factor), `Homogeneous`
+            (an element of G), and `Positive`, `Simplex`, `Interval`, `Ordered` and `Correlation`
+            (unconstrained coordinates). `space.point(Q)` gives x.
         P: A real vector of `space.num_generators` coordinates. Each space says what they are.
     """
 

@@ -40,7 +40,7 @@ class Cloud(NamedTuple):
 class _State(NamedTuple):
     """Two tunings take turns, and only one may fix its frame.
 
-    A fixed frame suits a narrow ridge, but cannot move particles a quarter turn from its reference.
+    A fixed frame suits a narrow ridge, but cannot move particles a quarter turn from its anchor.
     """
 
     cloud: Cloud

@@ -60,7 +60,7 @@ class Chart(abc.ABC):
             ax.plot(*xy.T, color=GRID, linewidth=0.4, alpha=0.6, zorder=1)
 
     def draw_rim(self, ax: Axes) -> None:
-        """The ellipse that bounds the chart, in place of the axes' own frame."""
+        """The ellipse that bounds the chart, in place of the axes' own border."""
         angle = np.linspace(0, 2 * np.pi, 361)
         x, y = self.corner
         ax.plot(x * np.cos(angle), y * np.sin(angle), color=INK, linewidth=0.9, zorder=1)

@@ -48,10 +48,10 @@ def sample(
 ) -> Result:
     """Draw from a density on a space, after a warm-up that tunes the sampler to it.
 
-    It runs under `jax.jit` and `jax.vmap`. Values cannot be checked there, so a run that fails has
-    NaN draws and a false `result.ok`. Elsewhere a failure is an error, and a doubt is a
-    `SamplingWarning`. For gradients, use `expectation`. After Ctrl-C, the `KeyboardInterrupt` has
-    the finished draws as its `result`, which is None if there are none.
+    It runs under `jax.jit` and `jax.vmap`. Values cannot be checked there, so read
+    `result.converged`; a run that fails has NaN draws and a false `result.ok`. Elsewhere a failure
+    is an error, and a doubt is a `SamplingWarning`. For gradients, use `expectation`. After Ctrl-C,
+    the `KeyboardInterrupt` has the finished draws as its `result`, which is None if there are none.
 
     Args:
         key: A JAX random key, in either style.

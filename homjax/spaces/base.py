@@ -55,8 +55,8 @@ class Space(Geometry):
     def admits_mass(self) -> np.ndarray:
         """For each generator, whether it may have a mass of its own and be coupled to others.
 
-        That holds, in a fixed frame, where a drift leaves the momentum as it is. By default it is
-        assumed of no generator, unless the subclass has its own `tie`, which is then asked.
+        That holds if the generators can be fixed so that a drift leaves the momentum as it is. By
+        default it is assumed of none, unless the subclass has its own `tie`, which is then asked.
         """
         if not _overrides(type(self), "tie"):
             return np.zeros(self.num_generators, bool)
@@ -71,7 +71,7 @@ class Space(Geometry):
         return False
 
     def frame(self, Q: Position, fixed: bool) -> Frame:
-        """A frame for use with a mass matrix: fixed at Q, or else moving with the point."""
+        """The generators to use with a mass matrix: fixed at Q, or else moving with the point."""
         return ()
 
     @property
@@ -85,13 +85,13 @@ class Space(Geometry):
         return False
 
     def on_side(self, frame: Frame, world: Array) -> Frame:
-        """The frame in which poses move on the world's side if `world`, and else on the body's."""
+        """`frame`, with poses that move on the world's side if `world`, and else on the body's."""
         return frame
 
     def fit_frame(self, Q: Position, gradient: Position) -> Frame:
-        """The frame that suits a cloud of points and gradients, with two leading axes.
+        """The generators that suit a cloud of points and gradients, with two leading axes.
 
-        The first axis runs over groups of points; the frame must serve each group.
+        The first axis runs over chains, and the generators must serve each of them.
         """
         return self.frame(jax.tree.map(lambda leaf: leaf[0, -1], Q), False)
 

@@ -27,8 +27,8 @@ class Geometry(abc.ABC):
     Users need `dim`, `contains`, `project`, `random`, `exp`, `log` and `distance`. The rest serves
     the dynamics, which carries a position Q and a real vector P of coordinates on its generators.
 
-    A *frame* says which generators those are. `None` is the paper's choice, for which a drift is
-    a geodesic and the mass must be isotropic. Any other frame comes from `Space.frame` or
+    The argument `frame` says which generators those are. `None` is the paper's choice, for which a
+    drift is a geodesic and the mass must be isotropic. Any other value comes from `Space.frame` or
     `Space.fit_frame`, and may admit more. A space with only one set of generators ignores it.
     """
 
@@ -128,7 +128,8 @@ class Geometry(abc.ABC):
     def exp(self, base: Point, v: Any) -> Point:
         """The point with normal coordinates `v` round `base`: the end of a geodesic of length |v|.
 
-        `v` is a real vector of length `dim`. The leading axes of the arguments broadcast.
+        `v` is a real vector of length `dim`. The leading axes of the arguments broadcast. On
+        `SE(n)` the path is a screw motion, and `v` its twist.
         """
         refuse_masked("v", v)
         base, v = self.as_points(base, "base"), jnp.asarray(v)
@@ -225,8 +226,8 @@ class Geometry(abc.ABC):
         """Whether `align` does anything. If not, it is never called."""
         return False
 
-    def align(self, x: Point, reference: Point) -> Point:
-        """The copy of one point x that is nearest to the point `reference`."""
+    def align(self, x: Point, near: Point) -> Point:
+        """The copy of one point x that is nearest to the point `near`."""
         return x
 
     def log_copies(self, x: Point) -> Array:
@@ -260,7 +261,7 @@ class Geometry(abc.ABC):
         return 0.0
 
     def horizontal(self, Q: Position, P: Array) -> Array:
-        """P without the excess that moves nothing, in the paper's frame."""
+        """P without the excess that moves nothing, on the paper's generators."""
         return P
 
     def __repr__(self) -> str:

@@ -106,7 +106,7 @@ class SO(_Group):
 
     A point is an `(n, n)` orthogonal matrix of determinant 1. Densities refer to Haar measure.
     The momentum is the lower triangle of an antisymmetric matrix, except on SO(3), where it is the
-    angular momentum in the body frame. A step costs O(n³), in closed form for n ≤ 3. `expm` names
+    angular momentum on the body's axes. A step costs O(n³), in closed form for n ≤ 3. `expm` names
     another exponential to drift with.
     """
 

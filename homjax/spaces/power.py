@@ -114,8 +114,8 @@ class Power(Space):
     def aligns(self) -> bool:
         return self.space.aligns
 
-    def align(self, x: Point, reference: Point) -> Point:
-        return self._batched(self.space.align)(x, reference) if self.aligns else x
+    def align(self, x: Point, near: Point) -> Point:
+        return self._batched(self.space.align)(x, near) if self.aligns else x
 
     def log_copies(self, x: Point) -> Array:
         return jnp.sum(self._batched(self.space.log_copies)(x))

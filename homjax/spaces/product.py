@@ -141,8 +141,8 @@ class Product(Space):
     def aligns(self) -> bool:
         return self._gather(any, "aligns")
 
-    def align(self, x: Point, reference: Point) -> Point:
-        parts = zip(self.factors, self._parts(x), self._parts(reference), strict=True)
+    def align(self, x: Point, near: Point) -> Point:
+        parts = zip(self.factors, self._parts(x), self._parts(near), strict=True)
         return self.tree.unflatten(f.align(y, near) if f.aligns else y for f, y, near in parts)
 
     def log_copies(self, x: Point) -> Array:

@@ -36,7 +36,7 @@ class Quotient(Product):
 
     Points and the measure are those of `space`, so a normaliser integrates over all the copies. A
     density must be the same at each copy. `sample` returns each draw as the copy that is nearest to
-    the highest mode, which costs one call of `act` for each element.
+    the highest mode, which costs a few calls of `act` for each element.
 
     Args:
         space: A space, or a pytree of spaces.
@@ -132,9 +132,9 @@ class Quotient(Product):
     def aligns(self) -> bool:
         return self.act is not None
 
-    def align(self, x: Point, reference: Point) -> Point:
-        x = self._copy(jnp.argmin(self._separations(x, reference)), x)
-        return self.space.align(x, reference) if self.space.aligns else x
+    def align(self, x: Point, near: Point) -> Point:
+        x = self._copy(jnp.argmin(self._separations(x, near)), x)
+        return self.space.align(x, near) if self.space.aligns else x
 
     def log_copies(self, x: Point) -> Array:
         fixing = jnp.sum(self._separations(x, x) < _SAME_POINT**2, dtype=float)

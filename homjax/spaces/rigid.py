@@ -26,8 +26,8 @@ class SE(AnyMass):
 
     A point is the `(n + 1, n + 1)` matrix [[R, t], [0, 1]]. Densities refer to Haar measure: that
     of `SO(n)` for R, times Lebesgue measure for t. The momentum lists that of `SO(n)` and then n
-    translations, all in the body frame, so a dense mass can learn to turn the body about any of its
-    points. A step costs O(n³), in closed form for n ≤ 3.
+    translations, all on the body's axes, so a dense mass can learn to turn the body about any of
+    its points. A step costs O(n³), in closed form for n ≤ 3.
 
     `pose` builds a point, `rotation` and `translation` take it apart, `inverse` inverts it, and `@`
     composes two. All take leading batch axes. `log` is the body twist, with its rotation first.

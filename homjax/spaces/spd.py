@@ -29,8 +29,8 @@ class SPD(AnyMass):
     So that a draw always has a Cholesky factor, a step diverges where the correlation matrix of Σ
     has an eigenvalue below about 2√n roundings.
 
-    In the paper's frame the generators are symmetric, and `expm` names the exponential to drift
-    with. Under a mass matrix they are lower triangular instead. Those move the Cholesky factor,
+    Without a mass matrix the generators are symmetric, and `expm` names the exponential to drift
+    with. Under one they are lower triangular instead. Those move the Cholesky factor,
     have full rank everywhere, and need no exponential.
     """
 
