@@ -31,7 +31,7 @@ test-exhaustive: $(VENV)/.test
 
 # check_grads on every space with every integrator. Nearly all of its time is compilation.
 test-derivatives: $(VENV)/.test
-	HOMJAX_EXHAUSTIVE=1 $(BIN)/python -m pytest -q -n auto tests/dynamics/test_derivatives.py
+	HOMJAX_EXHAUSTIVE=1 HOMJAX_EVERY_PAIR=1 $(BIN)/python -m pytest -q -n auto tests/dynamics/test_derivatives.py
 
 # The quickstart from a wheel and from a git URL, each in a fresh environment.
 test-install:

@@ -1,7 +1,11 @@
 """Derivatives of trajectories, which are slow to compile.
 
-A sample of the spaces runs by default. HOMJAX_EXHAUSTIVE=1 runs every one with every integrator.
+`make test` runs a sample of the spaces. `make test-exhaustive` runs every space with every
+integrator, but for second derivatives takes the integrators in turn. `make test-derivatives` pairs
+them all.
 """
+
+import os
 
 import jax
 import jax.numpy as jnp
@@ -78,9 +82,13 @@ def differences(function, x, step=3e-6):
     return (8 * near - far) / (12 * step)
 
 
-def covering(*sample):
-    """The sample, or if asked, every space with every integrator and the frames in turn."""
-    pairs = [(name, integrator) for name in SPACES for integrator in INTEGRATORS]
+def covering(*sample, every_pair=True):
+    """The sample, or if asked, every space with the integrators, and with the frames in turn."""
+    pairs = [
+        (name, integrator)
+        for i, name in enumerate(SPACES)
+        for integrator in (INTEGRATORS if every_pair else [INTEGRATORS[i % len(INTEGRATORS)]])
+    ]
     every = [
         (name, integrator, i % 2 == 1 and name != "DeSitter(2)")  # It takes no mass matrix.
         for i, (name, integrator) in enumerate(pairs)
@@ -110,7 +118,7 @@ def test_gradient_matches_finite_differences(name, integrator, framed):
 
 
 @exhaustive
-@covering(("Sphere(3)", "omelyan", False))
+@covering(("Sphere(3)", "omelyan", False), every_pair="HOMJAX_EVERY_PAIR" in os.environ)
 def test_second_derivatives_in_both_modes(name, integrator, framed):
     function = outcome(SPACES[name], integrator, framed)
     for x in AT_REST, IN_MOTION:
