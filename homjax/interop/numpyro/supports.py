@@ -46,6 +46,13 @@ class OnSpace(constraints.ParameterFreeConstraint):
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, OnSpace) and self.space == other.space
 
+    # NumPyro 0.19 does not derive these from `eq`.
+    def __eq__(self, other: object) -> bool:
+        return self.eq(other)
+
+    def __hash__(self) -> int:
+        return hash(self.space)
+
 
 class _AnyAngle(type(constraints.circular)):  # type: ignore[misc]
     """The circle, on which an angle need not lie in [−π, π]."""
