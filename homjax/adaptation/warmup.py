@@ -12,7 +12,7 @@ from homjax.adaptation.length import Length
 from homjax.adaptation.mass_fit import first_mass, fit_mass, variances, widened
 from homjax.adaptation.moments import Moments
 from homjax.adaptation.options import Settings
-from homjax.adaptation.schedule import Segment
+from homjax.adaptation.schedule import Segment, Window
 from homjax.adaptation.state import Hessian
 from homjax.adaptation.step_size import Averaged
 from homjax.backend import Backend, namespace, product, repeated, select
@@ -113,10 +113,16 @@ def refit(
     return Metric(widened(mass, wanted / widening), pairs.frame), wanted
 
 
-def restarted(settings: Settings, tuners: Tuner, refitted: Any, widening: Any) -> Tuner:
+def restarted(
+    settings: Settings, tuners: Tuner, window: Window, refitted: Any, widening: Any
+) -> Tuner:
     """The ensembles' tuners for the next window, from their averages over the last."""
     xp, count = namespace(tuners), len(tuners.step.log)
     log_step, log_time = tuners.step.average.mean(), tuners.length.time.average.mean()
+    if settings.mass == "given":
+        # In its units, the step size is the only guide to a first length.
+        first = xp.minimum(log_time, log_step + math.log(length.NATURAL_LENGTH))
+        log_time = xp.where(window.tunes_length, log_time, first)
     # A new mass may allow far more than the old one did, and growing is slower than shrinking.
     natural = math.log(step_size.natural_step(settings.integrator, settings.space.dim))
     stale = widening > settings.options.stale_widening

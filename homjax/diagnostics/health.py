@@ -44,6 +44,7 @@ def check(space: Space, draws: Any, stats: dict, health: dict, kept: bool) -> li
             `failure`: a `Failure`.
             `moved`: whether each chain ever did.
             `gave_up`: whether warm-up cut the run short, as its step size had collapsed.
+            `given_mass`: present if the mass is the user's, so that a step may be of any size.
             `outside`: how many of the divergent draws only left the density's support.
             `capped`: whether trajectories stop at `max_steps`.
             `sensitivity`: how far the log density moves when a point is rounded, over ε.

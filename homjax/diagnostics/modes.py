@@ -43,7 +43,9 @@ def find_modes(space: Space | None, draws: Any, mean: Callable[[Any], Any]) -> l
     draws = pooled(jax.tree.map(lambda leaf: leaf[:, ::stride], draws))
     clusters = _clusters(space, draws)
     if space is not None and space.aligns and len(clusters) > 1:
-        draws = _reunited(space, draws, clusters, [mean(_rows(draws, members)) for members in clusters])
+        draws = _reunited(
+            space, draws, clusters, [mean(_rows(draws, members)) for members in clusters]
+        )
         clusters = _clusters(space, draws)
 
     def mode(members: np.ndarray) -> Mode:

@@ -12,7 +12,7 @@ from homjax.diagnostics.causes import NON_CENTRED
 from homjax.diagnostics.problem import Kind, Problem
 from homjax.diagnostics.wording import words
 
-_SMALLEST_STEP = 1e-3  # The mass makes 1 the natural step, whatever the density's scale.
+_SMALLEST_STEP = 1e-3  # A learnt mass makes 1 the natural step, whatever the density's scale.
 # Retries are exact, and right runs on mild funnels need them in up to 7% of their transitions.
 _MANY_RETRIES = 0.1
 _LEAST_BFMI = 0.3
@@ -60,7 +60,8 @@ def unstable(stats: dict, health: dict) -> Iterator[Problem]:
 def collapsed(stats: dict, health: dict) -> Iterator[Problem]:
     """A step size that is far too small, whether or not warm-up gave up because of it."""
     step = float(np.median(stats["step_size"][:, -1])) if "step_size" in stats else np.nan
-    size = f" to {step:.1g}, where about 1 is usual" if step < _SMALLEST_STEP else ""
+    tiny = step < _SMALLEST_STEP and "given_mass" not in health
+    size = f" to {step:.1g}, where about 1 is usual" if tiny else ""
     cure = (
         f"Look for a jump, a singularity or a funnel in {words().density}, and smooth or "
         "reparametrise it."

@@ -142,7 +142,9 @@ def mass_and_frame(space: Space, mass: Any, reference: Point | None) -> Metric:
     """What the public `mass` and `reference` arguments stand for."""
     if isinstance(mass, Metric):
         if reference is not None:
-            raise ValueError("mass comes from warm-up, and has its own generators. Leave reference out.")
+            raise ValueError(
+                "mass comes from warm-up, and has its own generators. Leave reference out."
+            )
         return mass
     M = accept_mass(space, 1.0 if mass is None else mass)
     if M.ndim and reference is None and space.needs_reference:

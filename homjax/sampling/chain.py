@@ -221,7 +221,7 @@ class Sampler:
 
     def health(self, target: Target, tuning: Any, chains: Any, count: int) -> dict[str, Any]:
         """What only this sampler can tell the health check."""
-        return {}
+        return {"given_mass": np.True_} if self.settings.mass == "given" else {}
 
     # The end of a window
 
@@ -247,7 +247,7 @@ class Sampler:
         metric, slow, widening, mixed = backend.when(
             refits, lambda: self._refit(backend, tuning, entries, counted, step, stop), same
         )
-        tuner = warmup.restarted(settings, chains.tuner, refits & (widening != 1), widening)
+        tuner = warmup.restarted(settings, chains.tuner, window, refits & (widening != 1), widening)
 
         wander = xp.sqrt(chains.moments.variance[..., -1])
         due = refits & (stop >= verdicts.FIRST_VERDICT) & (not self.multimodal)

@@ -183,10 +183,13 @@ def test_a_mild_funnel_is_sampled_down_to_its_neck(precision):
         assert truths.z_score(np.stack([z, z**2, z < -2], -1), [0, 1, 0.02275]) < Z_LIMIT
 
 
-def test_a_given_mass_may_be_in_any_units():
-    result, _ = said(on_plane(curvature=1, root=1e-6 * np.eye(2)), PLANE, mass=1.0)
-    assert not result._health["gave_up"] and result.stats["n_steps"].mean() < 10
-    assert truths.z_score((result.draws / 1e-6) ** 2, 1) < Z_LIMIT
+def test_a_given_mass_may_call_for_tiny_steps():
+    for seed in range(4):
+        result, text = said(
+            on_plane(curvature=1, root=1e-6 * np.eye(2)), PLANE, mass=1.0, seed=seed
+        )
+        assert not text and result.stats["n_steps"].mean() < 3
+        assert truths.z_score((result.draws / 1e-6) ** 2, 1) < Z_LIMIT
 
 
 @sample_of("form", ["number", "diagonal", "matrix"], "matrix")
