@@ -8,7 +8,7 @@ import homjax as hj
 from docs.scripts.compare import differences
 from docs.scripts.outputs import PAGES, ROOT, interpreter, rewrite, run, shown
 from homjax.diagnostics.mixing import limits_for
-from tests.cases import as_users, exhaustive
+from tests.cases import as_users, sample_of
 
 README = PAGES[0]
 WITH_CODE = [page.name for page in PAGES[1:] if shown(page)]
@@ -43,9 +43,8 @@ def prose(page):
     return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
 
 
-@exhaustive
 @as_users
-@pytest.mark.parametrize("name", WITH_CODE)
+@sample_of("name", WITH_CODE, "tutorial.md")
 def test_a_page_prints_what_it_shows(name, python, tmp_path):
     check(ROOT / "docs" / name, python, tmp_path)
 

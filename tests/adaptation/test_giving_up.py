@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import homjax as hj
+from tests import truths
+from tests.cases import sample_of
 from tests.families import SPHERE, on_sphere, said
+from tests.truths import Z_LIMIT
 
 
 def gradients(result):
@@ -30,21 +33,31 @@ def test_a_run_that_rounding_rules_gives_up_early():
             assert "float64" in text and gradients(result) < 200_000
 
 
-def test_bad_problems_cost_little_and_leave_the_others_as_they_were():
-    def run(key, kappa, jump):
+@sample_of("precision", ["float64"], "float32", indirect=True)
+def test_each_problem_of_a_batch_is_right_or_fails_visibly_cheaply_and_alone(precision):
+    @jax.jit
+    @jax.vmap
+    def batch(key, kappa, jump, init):
         def logdensity(x):
-            return kappa * (x[0] + x[1] + x[2]) + jump * jnp.sin(jnp.floor(1e5 * x[1]))
+            return kappa * (x[0] + x[1] + x[2]) / 3**0.5 + jump * jnp.sin(jnp.floor(1e5 * x[1]))
 
-        result = hj.sample(key, logdensity, SPHERE, num_samples=400)
+        result = hj.sample(key, logdensity, SPHERE, init=init)
         return result, result.converged
 
-    with jax.enable_x64(False):
-        keys, batch = jax.random.split(jax.random.key(0), 5), jax.jit(jax.vmap(run))
-        clean, converged = batch(keys, np.full(5, 10.0), np.zeros(5))
-        assert converged.all()
-        result, converged = batch(keys, np.array([10, np.nan, 1e8, 10, 10]), 30 * np.eye(5)[3])
-    assert converged.tolist() == [True, False, False, False, True]
-    assert not result.ok[1] and result._health["gave_up"][3]
-    np.testing.assert_array_equal(result.draws[::4], clean.draws[::4])
-    assert result.num_gradients["sampling"][1].sum() == 0
-    assert np.all(gradients(result) < 3 * gradients(clean))
+    keys, east = jax.random.split(jax.random.key(0), 6), np.tile([1.0, 0, 0], (6, 1))
+    clean, converged = jax.device_get(batch(keys, np.array([2.0, *[50] * 5]), np.zeros(6), east))
+    assert converged.all() and clean.draws.dtype == precision
+    for draws, kappa in zip(clean.draws, [2, 50], strict=False):
+        assert truths.z_score(draws.sum(-1) / 3**0.5, truths.mean_resultant(kappa, 2)) < Z_LIMIT
+
+    too_sharp = 10 / np.finfo(precision).eps
+    kappas, off = np.array([2, np.nan, too_sharp, 50, 50, 50]), 1 + 4 * np.eye(6)[4, :, None]
+    result, converged = jax.device_get(batch(keys, kappas, 30 * np.eye(6)[3], off * east))
+    assert converged.tolist() == [True, False, False, False, False, True]
+    np.testing.assert_array_equal(result.draws[::5], clean.draws[::5])
+    assert result._health["gave_up"][3] and np.all(gradients(result) < 3 * gradients(clean))
+    for i, cause in (1, "logdensity is NaN"), (4, "init is not on"):
+        failed = jax.tree.map(lambda leaf, i=i: leaf[i], result)
+        assert not failed.ok and cause in failed.warnings[0]
+        assert np.isnan(failed.draws).all() and failed.stats["diverging"].all()
+        assert failed.num_gradients["sampling"].sum() == 0

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import homjax as hj
-from tests.cases import exhaustive
+from homjax.runtime.guard import FAULTY
+from tests.cases import EXHAUSTIVE
 
 
-@exhaustive
+@pytest.mark.skipif(not (FAULTY or EXHAUSTIVE), reason="this jaxlib has no such fault")
 @pytest.mark.parametrize(
     "space",
     [

@@ -117,8 +117,16 @@ def test_gradient_matches_finite_differences(name, integrator, framed):
     assert np.all(both(IN_MOTION)[1] != 0)
 
 
+def test_hessian_matches_finite_differences_of_the_gradient():
+    gradient = jax.grad(outcome(SPACES["Sphere(3)"], "omelyan", False))
+    both = jax.jit(lambda x: (gradient(x), jax.jacfwd(gradient)(x)))
+    for x in AT_REST, IN_MOTION:
+        wanted = differences(lambda x: both(x)[0], x)
+        np.testing.assert_allclose(both(x)[1], wanted, atol=1e-6, equal_nan=False)
+
+
 @exhaustive
-@covering(("Sphere(3)", "omelyan", False), every_pair="HOMJAX_EVERY_PAIR" in os.environ)
+@covering(every_pair="HOMJAX_EVERY_PAIR" in os.environ)
 def test_second_derivatives_in_both_modes(name, integrator, framed):
     function = outcome(SPACES[name], integrator, framed)
     for x in AT_REST, IN_MOTION:

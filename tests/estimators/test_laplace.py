@@ -82,7 +82,6 @@ def test_a_sparse_graph_has_the_marginals_of_its_linearisation():
     assert_allclose(found.log_normalizer, log_mass(ring.covariance()) - 180 * np.log(2 * np.pi))
 
 
-@exhaustive
 def test_the_higher_of_two_modes_is_found_from_anywhere():
     def logdensity(x):
         return jnp.log(jax.scipy.stats.norm.pdf(x, np.array([-1, 6]), np.array([1, 0.3])).sum())

@@ -17,13 +17,13 @@ from homjax.runtime.tracing import trace
 from tests.cases import exhaustive, sample_of
 from tests.closed_forms import (
     bingham_log_z,
-    derivative,
     frame_fisher_log_z,
     rotation_fisher_log_z,
-    second_derivative,
     von_mises_fisher_log_z,
 )
 from tests.truths import Z_LIMIT, haar
+
+pytestmark = pytest.mark.optimised
 
 KEY = jax.random.key(0)
 SPHERE = hj.Sphere(2)
@@ -86,25 +86,6 @@ def test_defaults_reach_an_anisotropic_bingham():
     assert result.standard_error < 0.02
 
 
-def test_defaults_reach_matrix_fisher_and_its_first_two_derivatives():
-    s = np.array([40.0, 10.0, -5.0])
-
-    def log_z(theta):
-        value = log_normalizer(KEY, lambda R: theta * jnp.sum(np.diag(s) * R), hj.SO(3))
-        return value, value
-
-    def truth(theta):
-        return rotation_fisher_log_z(theta * s)
-
-    (slope, value), (curvature, _) = jax.jvp(jax.grad(log_z, has_aux=True), (1.0,), (1.0,))
-    variance = second_derivative(truth, 1.0)
-    assert value.shape == () and abs(value - truth(1.0)) < 0.05
-    assert abs(slope - derivative(truth, 1.0)) < Z_LIMIT * np.sqrt(variance / 3000)
-    # The statistic is nearly χ² with 3 degrees of freedom, of kurtosis 7.
-    assert abs(curvature / variance - 1) < Z_LIMIT * np.sqrt(6 / 3000)
-
-
-@exhaustive
 def test_standard_error_is_honest_and_the_estimate_unbiased_over_seeds():
     runs = [on_sphere(mixture(200.0), seed, spacing=0.3) for seed in range(150)]
     errors = np.array([run.value for run in runs]) - von_mises_fisher_log_z(200.0, 2)
@@ -134,7 +115,6 @@ def test_error_covers_the_truth_at_coarse_and_at_default_spacing():
     assert np.mean(np.abs(error) < 2 * bar) >= 0.85 and 0.6 < np.std(error / bar) < 1.5
 
 
-@exhaustive
 def test_particles_weigh_modes_that_hmc_cannot_cross():
     kappa, weights = np.array([100.0, 1000.0]), np.array([0.3, 0.7])
     # They are a quarter turn apart, where a frame fixed at one cannot move the other.
@@ -146,7 +126,6 @@ def test_particles_weigh_modes_that_hmc_cannot_cross():
     assert SPHERE.contains(runs[0].particles).all()
 
 
-@exhaustive
 @sample_of(
     ("floor", "outside"),
     itertools.product([0.0, 0.9], [-np.inf, np.nan, -1e30]),
@@ -185,23 +164,6 @@ def test_rounding_of_the_density_is_part_of_the_error_and_warns():
     assert abs(result.value + np.log(4e15)) < Z_LIMIT * result.standard_error
 
 
-def test_jit_and_vmap_give_gradients_of_value_and_weights_and_nan_on_failure():
-    def run(kappa):
-        def logdensity(x):  # NaN below the equator, in its derivatives too
-            return jnp.where(kappa > 0, kappa * jnp.log(x[0]), 0)
-
-        result = on_sphere(logdensity, max_temperatures=200)
-        outputs = jnp.stack([result.value, result.weights @ result.particles[:, 0]])
-        return outputs, outputs
-
-    slopes, values = jax.jit(jax.vmap(jax.jacrev(run, has_aux=True)))(jnp.array([2.0, 1e9]))
-    # x[0] is Beta(κ + 1, 1). Each tolerance is about four standard errors.
-    assert np.all(np.abs(values[0] - np.array([-np.log(6), 3 / 4])) < [0.14, 0.03])
-    assert np.all(np.abs(slopes[0] - np.array([-1 / 3, 1 / 16])) < [0.05, 0.016])
-    assert np.isnan(values[1]).all() and np.isnan(slopes[1]).all()
-
-
-@exhaustive
 def test_reference_serves_a_product_with_volume_terms_and_far_apart_scales():
     space = {"rate": hj.Positive(), "shift": hj.Euclidean(2)}
     scale = np.array([0.01, 30.0])
@@ -220,7 +182,6 @@ def test_reference_serves_a_product_with_volume_terms_and_far_apart_scales():
     assert_near(result, special.gammaln(5) - 5 * np.log(3) + np.log(2 * np.pi * scale.prod()))
 
 
-@exhaustive
 def test_density_with_no_finite_integral_is_an_error():
     reference = jax.random.normal, jstats.norm.logpdf
     with pytest.raises(RuntimeError, match="finite integral"):

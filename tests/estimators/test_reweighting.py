@@ -12,7 +12,7 @@ import homjax as hj
 from homjax.estimators.jumps import watch_jumps
 from homjax.estimators.reweighting import unbiased_weights
 from homjax.runtime.tracing import trace
-from tests.cases import EXHAUSTIVE, exhaustive
+from tests.cases import EXHAUSTIVE
 from tests.truths import Z_LIMIT
 
 POINTS = np.random.default_rng(0).uniform(0.3, 1.5, (400, 2))
@@ -95,7 +95,6 @@ def guards(x, t, c):
     return scales + shapes + stats.gamma.logpdf(x[1], 2, loc=t) + stats.laplace.logpdf(x[0], 3 * t)
 
 
-@exhaustive
 @pytest.mark.parametrize(
     ("name", "function"), [("f", kinks), ("f", fixed_jumps), ("logdensity", guards)]
 )

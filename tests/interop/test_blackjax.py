@@ -1,3 +1,5 @@
+import functools
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -105,13 +107,13 @@ def conditional(point, t):
     return bingham(point["x"]) - (point["y"] - t) ** 2 / 2e4
 
 
-@pytest.fixture(scope="module")
-def tuned():
+@pytest.fixture(scope="module", params=[False, pytest.param(True, marks=exhaustive, id="jit")])
+def tuned(request):
     warmup = hj.window_adaptation(hj.hmc, lambda point: conditional(point, 0.0), PAIR)
-    return jax.jit(lambda key: warmup.run(key, num_steps=300))(key(0))
+    run = functools.partial(warmup.run, num_steps=300)
+    return (jax.jit(run) if request.param else run)(key(0))
 
 
-@exhaustive
 def test_a_tuned_kernel_serves_as_a_gibbs_block(tuned):
     (state, parameters), info = tuned
 
@@ -133,7 +135,6 @@ def test_a_tuned_kernel_serves_as_a_gibbs_block(tuned):
     assert z_score(points["x"][:, 0] ** 2, 5e-5) < 4 < z_score(points["x"][:, 0] ** 2, 1e-4)
 
 
-@exhaustive
 def test_a_tuned_kernel_moves_the_particles_of_smc(tuned):
     (_, parameters), info = tuned
     kernel, n = inner_kernel(hj.hmc, PAIR, **parameters), 1000

@@ -11,7 +11,6 @@ from numpyro.infer import MCMC
 
 import homjax as hj
 from homjax.interop.numpyro import HMC, Uniform
-from tests.cases import exhaustive
 from tests.sampling.long_runs import child
 
 SPHERE, KEY = hj.Sphere(2), jax.random.key(0)
@@ -50,7 +49,6 @@ def numpyro_run(key, kappa):
     return mcmc.get_samples()["x"][0, 2]
 
 
-@exhaustive
 @pytest.mark.parametrize(
     "function", [hmc_step, tuned_step, tempered_slope, normalizer_slope, numpyro_run]
 )

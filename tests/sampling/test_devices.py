@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from homjax import load
-from tests.cases import exhaustive
 from tests.sampling.long_runs import KAPPA, assert_identical, child, run
 
 # Children report the ensembles' tuning before and after the first window of warm-up.
@@ -171,14 +170,12 @@ def test_sharded_run_resumes_bit_for_bit(eight):
     assert_identical(load(eight[0] / "resumed"), load(eight[0] / "even"))
 
 
-@exhaustive
 def test_both_processes_get_all_draws_and_they_match_the_closed_form(two):
     first, second = load(two[0] / "rank0"), load(two[0] / "rank1")
     assert_identical(first, second)
     assert_right(first, 7)
 
 
-@exhaustive
 def test_processes_pool_their_tuning(two):
     assert_pooled(two[1], 4)
     assert two[1]["tuning"] == two[2]["tuning"]

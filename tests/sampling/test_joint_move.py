@@ -96,7 +96,6 @@ def test_a_saved_state_carries_on_with_the_move(tmp_path):
     assert_right(FUNNEL.sample(jax.random.key(1), init=state, num_warmup=0), FUNNEL)
 
 
-@exhaustive
 @pytest.mark.parametrize("stop", [420, 1100], ids=["in warm-up", "among the draws"])
 def test_a_checkpoint_resumes_with_the_move(tmp_path, stop):
     advance = engine.Engine.advance

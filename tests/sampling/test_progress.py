@@ -1,6 +1,7 @@
 """The bar tells the truth, appears only where it is wanted, and changes no draw."""
 
 import contextlib
+import functools
 import os
 import pty
 import re
@@ -17,13 +18,16 @@ import pytest
 import homjax as hj
 from homjax.runtime import progress
 from homjax.sampling import traced
-from tests.cases import EXHAUSTIVE, exhaustive
+from tests.cases import EXHAUSTIVE
 from tests.sampling.long_runs import assert_identical, logdensity, run, save_often
 
 
-def cliff(x):
+def make_cliff(edge):
     """A step off its edge is a divergence."""
-    return jnp.where(x[0] > 0.3, -jnp.inf, logdensity(x))
+    return lambda x: jnp.where(x[0] > edge, -jnp.inf, logdensity(x))
+
+
+cliff = make_cliff(np.array(0.3))
 
 
 @contextlib.contextmanager
@@ -128,24 +132,26 @@ def test_progress_must_be_a_boolean():
         run(progress="yes")
 
 
-@exhaustive
 @pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
-def test_bar_under_jit_and_vmap_is_one_bar_and_changes_no_draw(reports, monkeypatch):
+def test_under_jit_and_vmap_there_is_one_bar_and_the_draws_are_a_direct_calls(reports, monkeypatch):
     monkeypatch.setattr(traced, "_WORK_PER_REPORT", 2000)
-    keys = jax.random.split(jax.random.key(0), 2)
+    keys, edges = jax.random.split(jax.random.key(0), 2), np.array([2.0, 0.3])
 
-    def short(key, progress):
+    def short(key, edge, progress=False):
         options = {"num_chains": 3, "num_warmup": 20, "num_samples": 30, "progress": progress}
-        return hj.sample(key, cliff, hj.Sphere(2), **options)
+        return hj.sample(key, make_cliff(edge), hj.Sphere(2), **options)
 
     with terminal() as shown:
-        assert not jax.make_jaxpr(lambda key: short(key, None))(keys[0]).effects
-        result = jax.jit(jax.vmap(lambda key: short(key, True)))(keys)
+        assert not jax.make_jaxpr(functools.partial(short, progress=None))(
+            keys[0], edges[0]
+        ).effects
+        result = jax.jit(jax.vmap(functools.partial(short, progress=True)))(keys, edges)
         jax.effects_barrier()
-    # Warm-up magnifies the rounding by which a direct call differs. Other noise would give 0.3.
-    np.testing.assert_allclose(result.draws, [short(key, False).draws for key in keys], atol=1e-3)
+    # Beside the cliff, warm-up magnifies the rounding by which the two differ.
+    np.testing.assert_allclose(result.draws[0], short(keys[0], edges[0, ...]).draws, atol=1e-6)
+    np.testing.assert_allclose(result.draws[1], short(keys[1], edges[1, ...]).draws, atol=1e-3)
     if EXHAUSTIVE:
-        assert_identical(result, jax.jit(jax.vmap(lambda key: short(key, False)))(keys))
+        assert_identical(result, jax.jit(jax.vmap(short))(keys, edges))
     iterations = [iteration for iteration, _ in reports]
     assert len(iterations) > 5
     assert iterations == sorted(set(iterations))

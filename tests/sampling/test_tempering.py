@@ -56,7 +56,6 @@ def test_modes_of_unequal_widths_get_their_shares(edge, masses, precision):
     assert truths.z_score((1 - depth) * (members_of(result.draws) @ [50, 500, 150]), 1) < Z_LIMIT
 
 
-@exhaustive
 @in_float32
 def test_thinning_keeps_every_nth_draw_and_nothing_adapts(precision):
     whole, thinned = unbroken(precision), tempered(thin=2, num_samples=100)

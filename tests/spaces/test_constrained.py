@@ -10,12 +10,10 @@ from scipy import special
 import homjax as hj
 from homjax.spaces.statistics import mean, quantities
 from tests import targets as t
-from tests.cases import exhaustive
 from tests.catalogue import assert_close
 from tests.truths import Z_LIMIT
 
 
-@exhaustive
 @pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
 def test_float32_draws_match_exact_samplers():
     target = t.product(

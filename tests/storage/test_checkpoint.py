@@ -119,7 +119,6 @@ def test_other_plans_resume(tmp_path, options):
     assert_identical(run(checkpoint=tmp_path / "a" / "b", **options), run(**options))
 
 
-@exhaustive
 def test_kept_values_resume_on_another_number_of_cores(tmp_path, monkeypatch):
     def keep(x):
         return {"high": x[2] > 0.9, "plane": (x[0] + 1j * x[1], x.astype(jnp.bfloat16))}
@@ -407,8 +406,8 @@ def announce(name, when, method):
 
 def attempt(name, **options):
     try:
-        # Hours of work, so it ends only by the interrupt.
-        model.run(num_samples=10**6, thin=1000, **options)
+        # Many minutes of work, so it ends only by the interrupt.
+        model.run(num_samples=10**6, thin=100, **options)
     except KeyboardInterrupt as stop:
         if stop.result is not None:
             stop.result.save(f"{folder}/{name}")
@@ -417,14 +416,13 @@ def attempt(name, **options):
 announce("compiling", lambda *arguments: True, Engine.__init__)
 attempt("early")
 for name, path in ("plain", None), ("saved", f"{folder}/checkpoint"):
-    announce("sampling", lambda run, segment: segment.first > 60_000, Engine.advance)
+    announce("sampling", lambda run, segment: segment.first > 6000, Engine.advance)
     attempt(name, checkpoint=path)
-announce("uncaught", lambda run, segment: segment.first > 60_000, Engine.advance)
-model.run(num_samples=10**6, thin=1000)
+announce("uncaught", lambda run, segment: segment.first > 6000, Engine.advance)
+model.run(num_samples=10**6, thin=100)
 """
 
 
-@exhaustive
 def test_real_interrupt_leaves_the_finished_draws(tmp_path):
     code = f"folder = {str(tmp_path)!r}" + INTERRUPTED
     with child(code, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -437,9 +435,9 @@ def test_real_interrupt_leaves_the_finished_draws(tmp_path):
         assert "sys.last_value.result" in process.communicate(timeout=120)[1]
         assert process.returncode == -signal.SIGINT
     plain, saved = load(tmp_path / "plain"), load(tmp_path / "saved")
-    assert_identical(plain, run(thin=1000, num_samples=plain.draws.shape[1]))
+    assert_identical(plain, run(thin=100, num_samples=plain.draws.shape[1]))
     assert_identical(load(tmp_path / "checkpoint").draws, saved.draws)
-    more = {"thin": 1000, "num_samples": saved.draws.shape[1] + 2}
+    more = {"thin": 100, "num_samples": saved.draws.shape[1] + 2}
     assert_identical(run(checkpoint=tmp_path / "checkpoint", **more), run(**more))
 
 

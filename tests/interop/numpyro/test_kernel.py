@@ -113,7 +113,6 @@ def test_print_summary_predictive_arviz_and_pickle_take_the_run(mcmc, capsys):
     assert {"lp", "energy", "diverging", "step_size"} <= set(data["sample_stats"].data_vars)
 
 
-@exhaustive
 @pytest.mark.filterwarnings("ignore:invalid value")  # print_summary, on the constant entries of L
 def test_nuts_matches_closed_forms_on_mixed_sites(capsys):
     def mixed():
@@ -153,7 +152,6 @@ def two_modes(kappa):
     numpyro.factor("wells", kappa * jnp.cos(2 * angle[0]))
 
 
-@exhaustive
 def test_sequential_chains_start_where_told_and_carry_on_without_warming_up_again():
     kernel = HMC(two_modes, init_strategy=init_to_value(values={"angle": np.array([3.14])}))
     lengths = {"num_warmup": 100, "num_samples": 50, "num_chains": 2}
@@ -180,7 +178,6 @@ def warnings_of(mcmc, *args):
     return [str(w.message) for w in caught if w.category is hj.SamplingWarning]
 
 
-@exhaustive
 def test_sequential_chains_start_in_every_mode_and_the_run_warns_as_its_summary_does():
     lengths = {"num_warmup": 100, "num_samples": 100, "num_chains": 2}
     mcmc = MCMC(HMC(two_modes), **lengths, chain_method="sequential", progress_bar=False)
@@ -190,7 +187,6 @@ def test_sequential_chains_start_in_every_mode_and_the_run_warns_as_its_summary_
     assert np.ptp(np.cos(mcmc.get_samples()["angle"])) > 1.9
 
 
-@exhaustive
 def test_tempering_weighs_the_modes_and_gives_the_marginal_likelihood():
     def model():
         angle = numpyro.sample("angle", Uniform(hj.Torus(1)))[0]
@@ -243,7 +239,6 @@ def test_a_mode_that_rounding_makes_spoils_nothing():
     assert z_score(draws, special.softmax(heights) @ logs) < 4 < z_score(draws, 1.0)
 
 
-@exhaustive
 def test_new_data_compile_nothing_and_a_changed_global_is_seen():
     shift, compiled = np.zeros(2), []
 
