@@ -35,8 +35,11 @@ def _race_row(title: str, unit: str, fields: report.Fields, measure: Measure) ->
 def _large_row(target: str, field: report.Field) -> list[str]:
     ours, lead = field.get("homjax"), report.against_capped(field)[1]
     seconds, rate = (number(ours.figure(measure) if ours else None) for measure in (FIRST, RATE))
-    lost = target if "**" in lead else "none"
-    return [TITLES[target], f"{seconds} s to a result, {rate} ESS a second", lead, lost]
+    lost = [f"rate {lead}"] * ("**" in lead)
+    if (starts := report.losses({"cold start": field}, COLD)) != "none":
+        lost.append(starts)
+    figures = f"{seconds} s to a result, {rate} ESS a second"
+    return [TITLES[target], figures, f"{lead} in rate", ", ".join(lost) or "none"]
 
 
 def headline(race: list[Record], batches: list[Record], chains: list[Record]) -> str:

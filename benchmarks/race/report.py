@@ -25,7 +25,7 @@ Fields = dict[str, Field]
 FAULTS = {
     "capped": "hit the cap",
     "unmixed": "unmixed at the cap",
-    "wrong": "off the reference",
+    "wrong": "off the true means",
     "mismatched": "had another density",
     "failed": "crashed",
     "absent": "not installed",

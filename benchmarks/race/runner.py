@@ -43,7 +43,7 @@ def points(job: Job, lap: Lap) -> tuple[Point, float]:
 def run(workers: Processes, seed: int, options: dict, reference: dict | None) -> dict[str, Any]:
     """Double the draws until R-hat passes or the next doubling would pass the cap.
 
-    `status` is "ok", "wrong" (mixed, but off the reference), "unmixed" (R-hat still fails at the
+    `status` is "ok", "wrong" (mixed, but off the true means), "unmixed" (R-hat still fails at the
     cap), "capped" (no result by the cap), "mismatched" (the sampler's own code for the density is
     not the race's) or "failed" (the process died).
     """

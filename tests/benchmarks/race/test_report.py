@@ -49,7 +49,7 @@ def test_every_sampler_is_accounted_for():
     table = report.everyone(FIELDS)
     assert "| homjax | 800 / 4.00 (3) | 100 / 4.00 (1) |" in table
     assert "| nutpie-diagonal | (1 not installed) |  |" in table
-    assert "< 4.00 (1 hit the cap)" in table and "1 off the reference" in table
+    assert "< 4.00 (1 hit the cap)" in table and "1 off the true means" in table
     assert "Not timed on any target: stan-diagonal, stan-dense, nutpie-low-rank," in table
 
 
@@ -71,6 +71,11 @@ def test_an_unmixed_peer_on_the_graph_is_credited_with_its_ess():
     ]
     table = report.large(report.fields_of(runs, ["pose-graph"]))
     assert "| < 10.0 (blackjax-chees) | > 30.0× |" in table
+
+
+def test_the_headline_shows_a_slow_start_beside_a_fast_rate():
+    runs = [run("field", "homjax", 300), run("field", "numpyro-diagonal", 100, cold_seconds=2.0)]
+    assert "| 3.00× in rate | cold start 0.500× |" in pages.headline(runs, [], [])
 
 
 def test_the_manual_keeps_no_figure_that_the_results_lack(tmp_path):
