@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import JaxprEqn, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 
@@ -34,7 +35,7 @@ def standard_context() -> Iterator[None]:
         stack.enter_context(_promotion("allow", "standard"))
         if not jax.sharding.get_abstract_mesh().empty:
             with contextlib.suppress(ValueError):  # A transformation keeps its mesh.
-                stack.enter_context(jax.set_mesh(None))
+                stack.enter_context(jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())))
         yield
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 
 import homjax as hj
 from homjax.linalg import elimination
@@ -89,7 +88,7 @@ def test_batch_in_pieces_gives_the_same_values_and_derivatives(monkeypatch):
     S = covariances(2, 7, 25)  # Twelve of these make a piece for LU.
     safe = jax.vmap(jax.vmap(jax.value_and_grad(lapack.without_hangs(spectral))))
     values, gradients = jax.jit(safe)(S)
-    smallest, largest = np.linalg.eigvalsh(S)[..., 0], scipy.linalg.svdvals(S[..., 1:, :])[..., 0]
+    smallest, largest = np.linalg.eigvalsh(S)[..., 0], np.linalg.svdvals(S[..., 1:, :])[..., 0]
     np.testing.assert_allclose(values, smallest + largest + np.linalg.slogdet(S)[1])
     np.testing.assert_allclose(gradients[1, 6], jax.jit(jax.grad(spectral))(S[1, 6]), atol=1e-10)
 
