@@ -54,7 +54,7 @@ def draw():
     start = hj.PhasePoint(jnp.array([0.0, 0.96, 0.28]), jnp.array([0.6, 0.0, 0.0]))
     path = hj.trajectory(lambda x: 3 * x[2], hj.Sphere(2), start, 0.05, 240, path=True)
     plot.paths(path, path.kinetic, ax=plot.globe(center=(1, 0, 5), ax=axes["paths"]))
-    plot.energies(path, 0.05, ax=axes["energies"])
+    plot.energies(path, 0.05, ax=axes["energies"]).legend(loc="lower right", fontsize="small")
 
     plot.cone(mean, 0.4, ax=plot.globe(directions, ax=axes["cone"]))
     twists = 0.08 * rng.normal(size=(1, 60, 3, 3)) + [[0, 0, 0], [0.8, 1, 0.3], [1.6, 2, 0]]
