@@ -41,7 +41,7 @@ def test_each_problem_of_a_batch_is_right_or_fails_visibly_cheaply_and_alone(pre
         def logdensity(x):
             return kappa * (x[0] + x[1] + x[2]) / 3**0.5 + jump * jnp.sin(jnp.floor(1e5 * x[1]))
 
-        result = hj.sample(key, logdensity, SPHERE, init=init)
+        result = hj.sample(key, logdensity, SPHERE, init=init, num_samples=400)
         return result, result.converged
 
     keys, east = jax.random.split(jax.random.key(0), 6), np.tile([1.0, 0, 0], (6, 1))
@@ -55,7 +55,8 @@ def test_each_problem_of_a_batch_is_right_or_fails_visibly_cheaply_and_alone(pre
     result, converged = jax.device_get(batch(keys, kappas, 30 * np.eye(6)[3], off * east))
     assert converged.tolist() == [True, False, False, False, False, True]
     np.testing.assert_array_equal(result.draws[::5], clean.draws[::5])
-    assert result._health["gave_up"][3] and np.all(gradients(result) < 3 * gradients(clean))
+    usual = gradients(said(on_sphere(linear=10), SPHERE, num_samples=400)[0])
+    assert result._health["gave_up"][3] and np.all(gradients(result) < 3 * usual)
     for i, cause in (1, "logdensity is NaN"), (4, "init is not on"):
         failed = jax.tree.map(lambda leaf, i=i: leaf[i], result)
         assert not failed.ok and cause in failed.warnings[0]

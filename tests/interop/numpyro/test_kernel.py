@@ -239,16 +239,13 @@ def test_a_mode_that_rounding_makes_spoils_nothing():
     assert z_score(draws, special.softmax(heights) @ logs) < 4 < z_score(draws, 1.0)
 
 
-def test_new_data_compile_nothing_and_a_changed_global_is_seen():
-    shift, compiled = np.zeros(2), []
+def test_new_data_compile_nothing_and_a_changed_global_is_seen(caplog):
+    shift = np.zeros(2)
 
     def model(y):
         mu = numpyro.sample("mu", dist.Normal(shift, 1.0))
         numpyro.deterministic("offset", mu - shift)
         numpyro.sample("y", dist.Normal(mu, 1.0), obs=y)
-
-    def count(event, *_, **__):
-        compiled.extend([event] * ("backend_compile" in event))
 
     def mean(y):
         mcmc.run(jax.random.key(0), np.full(2, y))
@@ -259,12 +256,10 @@ def test_new_data_compile_nothing_and_a_changed_global_is_seen():
     kernel = HMC(model, mass=np.full(2, 2.0))
     mcmc = MCMC(kernel, num_warmup=100, num_samples=400, jit_model_args=True)
     mcmc.progress_bar = True  # Without it, NumPyro compiles its own loop for every run.
-    assert mean(2.0) == 1
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        assert mean(4.0) == 2 and not compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
+    with jax.log_compiles():
+        assert mean(2.0) == 1 and "Compiling" in caplog.text
+        caplog.clear()
+        assert mean(4.0) == 2 and "Compiling" not in caplog.text
     shift += 2
     assert mean(4.0) == 3
     # A state from before the data changed has a density that no proposal could match.
