@@ -78,6 +78,9 @@ def _step(found: list[Array], equation: JaxprEqn, inputs: list[_Known]) -> list[
     if source == _Source.BOTH:
         if name in ("jit", "checkpoint", "remat2"):
             return _run(params["jaxpr"], inputs, found)
+        if name == "call_hi_primitive":  # Newer JAX keeps some, such as searchsorted, in one piece.
+            expanded = functools.partial(equation.primitive.to_lojax, **params)
+            return _run(jax.make_jaxpr(expanded)(*values), inputs, found)
         if name == "scan":
             results = _scan(params, inputs, found)
         elif name == "cond":

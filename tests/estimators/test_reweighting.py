@@ -44,6 +44,7 @@ def counted(x, t, c):
 MOVING = {
     "among kinks": ("f", lambda x, t, c: huber(x[0] - t) + 0.05 * ((x[0] > 3 * t) & (x[1] > 1.2))),
     "edge": ("logdensity", lambda x, t, c: stats.expon.logpdf(x[0], loc=t)),
+    "bins": ("f", lambda x, t, c: jnp.searchsorted(t * jnp.arange(6), x[0])),
 }
 if EXHAUSTIVE:
     MOVING |= {
@@ -55,7 +56,6 @@ if EXHAUSTIVE:
         "modulo": ("f", lambda x, t, c: (x[0] + t) % 1),
         "sign": ("f", lambda x, t, c: jnp.sign(x[0] - 3 * t)),
         "argsort": ("f", lambda x, t, c: jnp.argsort(x * jnp.array([1, 3 * t]))[0]),
-        "bins": ("f", lambda x, t, c: jnp.searchsorted(t * jnp.arange(6), x[0])),
         "cond": ("f", lambda x, t, c: jax.lax.cond(x[0] > 3 * t, lambda: x[1], lambda: -x[1])),
         "step": ("logdensity", lambda x, t, c: -1e3 - x @ x + jnp.log(1.0 + (x[0] > 3 * t))),
         "uniform": ("logdensity", lambda x, t, c: stats.uniform.logpdf(x[0], 0, 5 * t)),
@@ -79,6 +79,7 @@ def kinks(x, t, c):
     r = x[0] - 3 * t
     smooth = jax.nn.softplus(r) + jnp.logaddexp(r, 0) + jax.nn.sigmoid(1e3 * r)
     kinked = jax.nn.relu(r) + jnp.abs(r) + jnp.maximum(r, 0) + jax.nn.leaky_relu(r) + huber(r)
+    kinked += jnp.interp(r, jnp.linspace(-1, 1, 4), jnp.array([0.0, 1, -1, 2]))
     return smooth + kinked + r * jnp.sign(r) + jnp.cos((x[1] + t) % 1 * 2 * jnp.pi)
 
 
