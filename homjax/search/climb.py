@@ -181,7 +181,8 @@ def examine(land: Landscape, ends: Climber) -> Peak:
     noise = xp.max(xp.where(xp.isfinite(noise), noise, xp.abs(value[:, None])), axis=1)
     noise = xp.fmax(noise - 2 - _ULPS * land.rounding(value), 0)
     # A little noise must not reorder true modes, but a few looks can far understate a lot.
-    doubt = xp.minimum(noise * (2 + noise / 10), 1e30)
+    # The cap keeps it finite in float32, and yet sinks a peak of any height.
+    doubt = xp.minimum(noise * (2 + noise / 10), 1e30 + 2 * xp.fmax(value, 0))
     ends = ends._replace(log_mass=ends.log_mass - doubt, converged=ends.converged & (doubt < 10))
     features, cloud = seen.features[:, 0], seen.features[:, 1 + _ROUNDINGS :]
     return Peak(ends, features, spreads_of(land, features, cloud), doubt)

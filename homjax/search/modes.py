@@ -62,7 +62,7 @@ def weigh(land: Landscape, survey: Survey, peaks: Peak, budget: int) -> tuple[Su
             laplace, used, spent = refine(land, borrowed(peak, best), stiffness, left)
             # Newton's method, too, can climb into rounding.
             doubt = examine(land, _lone(laplace.peak.climber)).doubt[0]
-            sound = ~xp.isnan(laplace.peak.climber.log_mass) & (doubt < 2 * rough.doubt + 10)
+            sound = xp.isfinite(laplace.peak.climber.log_mass) & (doubt < 2 * rough.doubt + 10)
             laplace = select(sound, laplace, blank_laplace(land, rough))
             peak = select(sound, laplace.peak, rough)
             left, gradients = left - used, gradients + spent + LOOKS

@@ -34,6 +34,7 @@ def excesses(name):
     ("name", "precision"),
     [(name, precision) for name in NAMES for precision in ("float32", "float64")],
     *((name, "float32") for name in NAMES if name not in ALIKE),
+    ("one_factor", "float64"),  # Its false peaks are over 1e100 high.
     indirect=["precision"],
 )
 def test_the_search_finds_the_true_mode_of_a_textbook_model(name, precision):
