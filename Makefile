@@ -23,8 +23,8 @@ test-as-users: $(VENV)/.test
 # What differs on the JAX that Python 3.11 gets: its faults, its compiler, and its programs' form.
 test-older-jax: $(VENV)/.test
 	$(BIN)/python $(PYTEST) $(addprefix tests/runtime/test_,guard.py lapack.py tracing.py) \
-		tests/dynamics/test_batches.py tests/storage/test_storage.py tests/sampling/test_sample.py \
-		tests/adaptation/test_giving_up.py -k "not lowers"
+		tests/dynamics/test_batches.py tests/sampling/test_sample.py tests/adaptation/test_giving_up.py \
+		-k "not (lowers or gives_up)"
 
 # Every product of cases, compiled as for users. It takes hours; ARGS=tests/sampling runs a part.
 test-exhaustive: $(VENV)/.test

@@ -40,6 +40,7 @@ def posterior_mean(log_likelihood):
     return np.sum(weights * np.log(GRID), axis=0)
 
 
+@exhaustive
 def test_priors_and_likelihoods_in_plates_under_our_kernel():
     def model():
         with numpyro.plate("groups", 2):

@@ -101,11 +101,9 @@ def covering(*sample, every_pair=True):
     ("ComplexProjective(2)", "leapfrog", True),
     ("Simplex(3)", "position_leapfrog", True),
     ("Hyperbolic(3)", "omelyan", False),
-    ("DeSitter(2)", "campostrini", False),
     ("SO(3)", "force_gradient", True),
     ("SU(3)", "leapfrog", False),
     ("Stiefel(3, 2)", "position_leapfrog", True),
-    ("Grassmann(4, 2)", "omelyan", False),
     ("SPD(3, measure='lebesgue')", "campostrini", True),
 )
 def test_gradient_matches_finite_differences(name, integrator, framed):

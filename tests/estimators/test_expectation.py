@@ -151,6 +151,7 @@ def test_error_falls_as_the_square_root_of_the_draws_under_vmap(runs):
     assert 2.6 < rms(runs[2] - truth) / rms(slopes - truth) < 6  # 16 times the draws
 
 
+@exhaustive
 def test_carried_state_follows_a_changing_density_in_float32():
     def mean(kappa, key, state):
         f, logdensity = (lambda x: x[0]), (lambda x: kappa * x[0])

@@ -86,6 +86,7 @@ def test_defaults_reach_an_anisotropic_bingham():
     assert result.standard_error < 0.02
 
 
+@exhaustive
 def test_standard_error_is_honest_and_the_estimate_unbiased_over_seeds():
     runs = [on_sphere(mixture(200.0), seed, spacing=0.3) for seed in range(150)]
     errors = np.array([run.value for run in runs]) - von_mises_fisher_log_z(200.0, 2)
@@ -182,6 +183,7 @@ def test_reference_serves_a_product_with_volume_terms_and_far_apart_scales():
     assert_near(result, special.gammaln(5) - 5 * np.log(3) + np.log(2 * np.pi * scale.prod()))
 
 
+@exhaustive
 def test_density_with_no_finite_integral_is_an_error():
     reference = jax.random.normal, jstats.norm.logpdf
     with pytest.raises(RuntimeError, match="finite integral"):

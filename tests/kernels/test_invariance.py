@@ -59,15 +59,18 @@ def evolve(target, init, step, chains=CHAINS, share=lambda info: info.is_accepte
 
 @sample_of(
     ("name", "kernel", "options"),
-    [("frame", hj.nuts, {"max_depth": 3}), ("groups", hj.nuts, {"max_depth": 3})],
+    [
+        ("frame", hj.nuts, {"max_depth": 3}),
+        ("groups", hj.nuts, {"max_depth": 3}),
+        ("groups", hj.hmc, {"num_steps": 3}),
+        ("unbounded", hj.hmc, {"num_steps": 3}),
+    ],
     *[
         ("sphere", hj.nuts, {"max_depth": 4}),
         ("sphere", hj.hmc, {"num_steps": 1, "persistence": 0.9, "integrator": hj.omelyan}),
         ("frame", hj.hmc, {"num_steps": 3, "integrator": hj.position_leapfrog}),
         ("subspace", hj.hmc, {"num_steps": 2, "integrator": hj.force_gradient}),
         ("complex line", hj.hmc, {"num_steps": 2, "integrator": hj.campostrini}),
-        ("groups", hj.hmc, {"num_steps": 3}),
-        ("unbounded", hj.hmc, {"num_steps": 3}),
     ],
 )
 def test_a_bad_frame_and_mass_leave_the_distribution_unchanged(name, kernel, options):

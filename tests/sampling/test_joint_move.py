@@ -14,7 +14,7 @@ from scipy import special, stats
 import homjax as hj
 from homjax.adaptation.joint import Phase
 from homjax.sampling import engine, joint
-from tests.cases import exhaustive
+from tests.cases import exhaustive, sample_of
 
 pytestmark = pytest.mark.optimised
 
@@ -96,7 +96,7 @@ def test_a_saved_state_carries_on_with_the_move(tmp_path):
     assert_right(FUNNEL.sample(jax.random.key(1), init=state, num_warmup=0), FUNNEL)
 
 
-@pytest.mark.parametrize("stop", [420, 1100], ids=["in warm-up", "among the draws"])
+@sample_of("stop", [1100], 420)  # among the draws, and in warm-up
 def test_a_checkpoint_resumes_with_the_move(tmp_path, stop):
     advance = engine.Engine.advance
 

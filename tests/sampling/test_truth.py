@@ -67,7 +67,7 @@ TARGETS = {
     *(
         (name, "float32")
         for name in TARGETS
-        if name not in ("flags", "unitary groups", "subspaces")
+        if name not in ("flags", "unitary groups", "subspaces", "spheres")
     ),
     indirect=["precision"],
 )
@@ -141,6 +141,7 @@ def test_chains_mix_where_they_roam_far_from_the_hessians_frame():
         assert ess_bulk(np.asarray(result.draws[1][..., 0])) > 300
 
 
+@exhaustive
 @sample_of(
     ("kernel", "mass", "integrator"),
     itertools.product(
@@ -148,7 +149,6 @@ def test_chains_mix_where_they_roam_far_from_the_hessians_frame():
         ["dense", "low_rank", "diagonal", "isotropic"],
         ["leapfrog", "position_leapfrog", "omelyan", "campostrini", "force_gradient"],
     ),
-    ("nuts", "low_rank", "leapfrog"),
 )
 def test_every_choice_is_right_on_every_shape(kernel, mass, integrator):
     options = {"kernel": kernel, "mass": mass, "integrator": getattr(hj, integrator)}

@@ -20,6 +20,7 @@ from tests.truths import Z_LIMIT
 
 NAMES = [model.__name__ for model in textbook.MODELS]
 ALIKE = "overdispersed_trials", "beta_regression", "scales_and_correlations", "gaussian_process"
+ALIKE += "gamma_shape", "covariance_by_inverse", "one_factor", "lifetimes"
 
 
 def excesses(name):

@@ -31,7 +31,7 @@ def frames_of(space):
 
 
 CASES = [(name, kind) for name, space in SPACES.items() for kind in frames_of(space)]
-SLOW = *REPEATS, "lifted hyperboloid", "Stiefel(8, 6)"  # Others run the same code.
+SLOW = *REPEATS, "lifted hyperboloid", "Stiefel(3, 1)", "Stiefel(8, 6)"  # Others run the same code.
 
 
 def spaces_among(names):

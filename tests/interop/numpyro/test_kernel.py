@@ -187,6 +187,7 @@ def test_sequential_chains_start_in_every_mode_and_the_run_warns_as_its_summary_
     assert np.ptp(np.cos(mcmc.get_samples()["angle"])) > 1.9
 
 
+@exhaustive
 def test_tempering_weighs_the_modes_and_gives_the_marginal_likelihood():
     def model():
         angle = numpyro.sample("angle", Uniform(hj.Torus(1)))[0]

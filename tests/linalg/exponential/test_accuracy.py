@@ -7,6 +7,7 @@ import scipy.linalg
 
 from benchmarks.exponentials import CASES, NORMS, condition, errors, exact, hard_matrices, rounded
 from homjax.linalg.exponential import METHODS, expm
+from tests.cases import sample_of
 
 # Roundings times the condition number. The methods that work with A² lose another factor ‖A‖.
 BOUNDS = {
@@ -26,8 +27,12 @@ def relative_error(X, truth):
     return np.linalg.norm(X - truth) / np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("name", BOUNDS)
+@sample_of(
+    ("name", "bits"),
+    [(name, 32) for name in BOUNDS],
+    *((name, 64) for name in BOUNDS),
+    ("auto", 32),
+)
 def test_error_is_a_few_roundings_times_the_condition_number(name, bits):
     _, kinds, n = CASES[name]
     for kind in kinds:
