@@ -156,7 +156,7 @@ def test_a_divergence_stands_unless_its_retry_is_accepted():
 
 def test_repeats_of_several_lengths_cross_the_mouth_of_a_funnel(change):
     """Tuned in the neck, one length hardly moves a chain in the mouth."""
-    tuned = said(FUNNEL, PLANE)[0].state
+    tuned = said(FUNNEL, PLANE)[0].state._replace(step_size=1.0, length=1.0)
     tuned = tuned._replace(mass=widened(tuned.mass, 0.01), repeats=np.int32(16))
 
     def jump():
