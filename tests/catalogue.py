@@ -100,7 +100,7 @@ SPACES = {repr(space): space for space in _SPACES} | {
     "flag": flag(1.0, 2.0, 4.0),
 }
 COMPACT = {name: space for name, space in SPACES.items() if space.compact}
-# In the paper's frame, each of these runs only code that another space runs too.
+# Each of these runs the code of a sibling of another size or kind, so `make test` may leave it out.
 REPEATS = (
     "Sphere(1)",
     "RealProjective(2)",
@@ -109,6 +109,9 @@ REPEATS = (
     "Stiefel(4, 2, expm='auto')",
     "SPD(1, measure='lebesgue')",
     "lifted sphere",
+    "lifted hyperboloid",
+    "Stiefel(3, 1)",
+    "Stiefel(8, 6)",
 )
 
 

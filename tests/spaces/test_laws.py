@@ -31,16 +31,15 @@ def frames_of(space):
 
 
 CASES = [(name, kind) for name, space in SPACES.items() for kind in frames_of(space)]
-SLOW = *REPEATS, "lifted hyperboloid", "Stiefel(3, 1)", "Stiefel(8, 6)"  # Others run the same code.
 
 
 def spaces_among(names):
-    return sample_of("name", names, *(name for name in names if name not in SLOW))
+    return sample_of("name", names, *(name for name in names if name not in REPEATS))
 
 
 def frames_where(holds):
     cases = [case for case in CASES if holds(SPACES[case[0]], case[1])]
-    return sample_of(("name", "kind"), cases, *(case for case in cases if case[0] not in SLOW))
+    return sample_of(("name", "kind"), cases, *(case for case in cases if case[0] not in REPEATS))
 
 
 every_space, every_frame = spaces_among(SPACES), frames_where(lambda space, kind: True)
@@ -195,7 +194,7 @@ def test_static_properties_agree(name):
     assert space.compact == (space.num_coordinates == 0)
 
 
-@sample_of("name", SPACES, *(name for name in SPACES if name not in (*SLOW, "flag")))
+@sample_of("name", SPACES, *(name for name in SPACES if name not in (*REPEATS, "flag")))
 def test_no_method_promotes_a_rank_or_a_dtype_implicitly(name):
     space = SPACES[name]
 
@@ -336,21 +335,10 @@ def test_chord_is_the_step_after_a_small_drift(name, kind):
 
 SAMPLED = [name for name, space in SPACES.items() if is_definite(space)]
 # These are compared with closed forms in test_normal_coordinates.py, or iterate as another does.
-ELSEWHERE = (
-    "SO(2)",
-    "SE(2)",
-    "SE(4)",
-    "SO(6)",
-    "SU(3)",
-    "Stiefel(3, 1)",
-    "Stiefel(8, 6)",
-    "flag",
-    "lifted complex sphere",
-    *REPEATS,
-)
+ELSEWHERE = "SO(2)", "SE(2)", "SE(4)", "SO(6)", "SU(3)", "flag", "lifted complex sphere"
 
 
-@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in (*ELSEWHERE, *SLOW)))
+@sample_of("name", SAMPLED, *(name for name in SAMPLED if name not in (*ELSEWHERE, *REPEATS)))
 def test_log_inverts_exp_which_follows_geodesics_at_unit_speed(name):
     case = Case(compiled(name), "paper")
     c, space = case.c, case.c.space

@@ -69,11 +69,10 @@ def follows_geodesics(space):
 GEODESIC = [name for name in SPACES if follows_geodesics(SPACES[name])]
 
 
-# Each of these runs the code of a sibling of another size or kind.
-SIBLINGS = "Stiefel(3, 1)", "Stiefel(8, 6)", "lifted hyperboloid", "lifted complex sphere", *REPEATS
+LEFT_OUT = *REPEATS, "lifted complex sphere"
 
 
-@sample_of("name", GEODESIC, *(name for name in GEODESIC if name not in SIBLINGS))
+@sample_of("name", GEODESIC, *(name for name in GEODESIC if name not in LEFT_OUT))
 def test_thin_path_follows_lifted_trajectory(name):
     space = SPACES[name]
     T, point = lifted(space)
