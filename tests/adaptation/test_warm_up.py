@@ -151,6 +151,15 @@ def test_a_stiff_target_costs_a_few_gradients_a_draw_from_a_random_start():
         assert result.summary()["ess_bulk"].min() / gradients > 0.06
 
 
+@exhaustive
+def test_a_length_learnt_under_a_poor_mass_is_dropped_with_it():
+    """Some starts take half of warm-up to reach the mode, where one step a trajectory is enough."""
+    target = t.bingham(0, *np.geomspace(20, 2e5, 9))
+    for seed in range(30):
+        result = hj.sample(jax.random.key(seed), target.logdensity, target.space)
+        assert result.stats["n_steps"].mean() < 1.5
+
+
 def test_the_length_grows_to_suit_what_the_mass_cannot_mend():
     """Under one scale, the slow direction needs a quarter period of about 1.6 × 30 fast units."""
     target = t.normal(1, 30)
