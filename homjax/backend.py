@@ -3,32 +3,39 @@
 Such code takes a `Backend`. It does its arithmetic with `backend.xp`, and reaches the density and
 the geometry through `backend.program`. This one traces it all, for calls under `jit` and `vmap`.
 `runtime.compiler.Host` runs it at once, so that a direct call compiles only those programs.
+
+Such code is annotated as it is traced. So there an `Array` may also be NumPy's.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+
+PyTree: TypeAlias = Any  # arrays in any nesting, where the code does not care which
+T = TypeVar("T")
 
 
 class Backend:
     """The backend that traces."""
 
-    xp: Any = jnp
+    xp: ModuleType = jnp
 
-    def program(self, function: Callable, static: tuple, *constants: Any) -> Callable:
+    def program(self, function: Callable, static: tuple, *constants: PyTree) -> Callable:
         """`function(*static, *constants, ...)`, which is written in JAX. `static` is hashable."""
         return functools.partial(function, *static, *constants)
 
-    def loop(self, going: Callable, step: Callable, state: Any) -> Any:
+    def loop(self, going: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
         """Apply `step` to the state while `going(state)`."""
         return jax.lax.while_loop(going, step, state)
 
-    def when(self, condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:
+    def when(self, condition: ArrayLike, function: Callable[[], T], otherwise: T) -> T:
         """`function()` if the condition holds. A batch skips it if it holds for no problem."""
         return jax.lax.cond(
             any_in_batch(condition),
@@ -36,20 +43,24 @@ class Backend:
             lambda: otherwise,
         )
 
-    def each(self, function: Callable, *trees: Any) -> Any:
+    def may_hold(self, condition: ArrayLike) -> bool:
+        """False if the condition is known to fail, so that what it guards need not be compiled."""
+        return True
+
+    def each(self, function: Callable[..., T], *trees: PyTree) -> T:
         """`function` of each row of some pytrees in turn, with the results stacked."""
         if len(jax.tree.leaves(trees)[0]) > 1:
             return jax.lax.map(lambda rows: function(*rows), trees)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*row(trees, 0)))
 
-    def averaging(self, average: Callable[[Array], Array], example: Any) -> Callable:
+    def averaging(self, average: Callable[[Array], Array], example: Array) -> Callable:
         """`average` over the last axis, which it replaces by the means of some sets of entries.
 
         `example` is its value on a generic vector, from which the host can tell those sets.
         """
         return jnp.vectorize(average, signature="(n)->(n)")
 
-    def decompose(self, name: str, matrix: Any) -> Any:
+    def decompose(self, name: str, matrix: Array) -> PyTree:
         """The function of `xp.linalg` with this name. It gives NaN where it fails."""
         return getattr(jnp.linalg, name)(matrix)
 
@@ -57,12 +68,12 @@ class Backend:
 TRACING = Backend()
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if any leaf is JAX's, and otherwise `numpy`."""
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+def select(condition: Any, if_true: T, if_false: PyTree) -> T:
     """`where` for pytrees. The condition's axes are their leading ones."""
 
     def pick(a: Any, b: Any) -> Any:
@@ -75,7 +86,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(pick, if_true, if_false)
 
 
-def row(table: Any, index: Any) -> Any:
+def row(table: T, index: Any) -> T:
     """One row, or some, of each array of a pytree."""
     if isinstance(index, Array):
         options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -83,7 +94,7 @@ def row(table: Any, index: Any) -> Any:
     return jax.tree.map(lambda column: column[index], table)
 
 
-def repeated(tree: Any, *counts: int) -> Any:
+def repeated(tree: T, *counts: int) -> T:
     """Copies of a pytree, along new leading axes."""
     xp = namespace(tree)
     return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (*counts, *np.shape(leaf))), tree)

@@ -40,15 +40,15 @@ def first_metric(
 ) -> tuple[Metric, Hessian | None]:
     """The user's mass, or the one that the search suggests. The Hessian's may stand beside it."""
     options, space = settings.options, settings.space
-    frames = land.on_side(found.world).frames(found.modes.site.Q[0])[0]
+    frames = land.on_side(found.world).frames(found.modes.place.Q[0])
     if given is not None:
         mass = land.backend.program(from_array, (space,))(given)
-        body = land.frames(found.modes.site.Q[0])[0]
+        body = land.frames(found.modes.place.Q[0])
         return Metric(mass, body.fixed if given.ndim else body.moving), None
     plain = Metric(first_mass(settings.structure, land.tie(found.modes.scale[0])), frames.moving)
-    if found.laplace is None or found.agreement is None or not settings.tries_hessian:
+    if found.hessian is None or not settings.tries_hessian:
         return plain, None
-    factor, (whole, diagonal) = found.laplace.factor, found.agreement
+    factor, (whole, diagonal) = found.hessian.fit.factor, found.hessian.agreement
     suits = whole > options.least_agreement
     if settings.structure == "dense" and factor.is_dense:
         mass = Dense.from_roots(factor.root.T, factor.inverse_root.T)

@@ -34,8 +34,9 @@ from homjax.runtime.no_gradient import forbid_gradient
 from homjax.runtime.threads import one_blas_thread
 from homjax.runtime.tracing import Traced, trace_logdensity
 from homjax.sampling.sparsity import hessian_pattern, plan_hessian
-from homjax.search.landscape import Site
-from homjax.search.stage import effort_for, landscape, search
+from homjax.search.effort import effort_for
+from homjax.search.landscape import Place
+from homjax.search.stage import landscape, search
 from homjax.spaces import chart
 from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.factors import coordinate_indices
@@ -135,9 +136,9 @@ def laplace(key: Array, logdensity: LogDensity, space: Any, init: Point | None =
         return leave_shard(axes, forbid_gradient(found, (density, init)))
     with one_blas_thread(), np.errstate(all="ignore"):
         seed, init = jax.device_get((as_seed(key), init))
-        found, site = _find(Host(here.sharding, 0), space, plans, seed, density, init)
-    if not np.isfinite(site.value) or not np.isfinite(site.force).all():
-        failure = Failure.NO_GRADIENT if np.isfinite(site.value) else Failure.NO_DENSITY
+        found, place = _find(Host(here.sharding, 0), space, plans, seed, density, init)
+    if not np.isfinite(place.value) or not np.isfinite(place.force).all():
+        failure = Failure.NO_GRADIENT if np.isfinite(place.value) else Failure.NO_DENSITY
         raise ValueError(explain(failure, space, init is not None))
     if not found.converged:
         dtype = found._band.dtype
@@ -170,8 +171,8 @@ def _plan_in_chart(space: Space, logdensity: Traced) -> sparse.Plan:
 
 def _find(
     backend: Backend, space: Space, plans: tuple, seed: Any, logdensity: Traced, init: Point | None
-) -> tuple[Laplace, Site]:
-    """The approximation, and the site where the search ended."""
+) -> tuple[Laplace, Place]:
+    """The approximation, and the place where the search ended."""
     given = init is not None
     land = landscape(backend, space, logdensity, plans[0], given)
     approximate: Any = backend.program(_approximate, (space,), logdensity, plans[1])
@@ -180,8 +181,8 @@ def _find(
     modes = search(land, seed, init, effort_for(space, plans[0], given, _EFFORT)).modes
     # An unfinished climb may be higher only because it is on its way down a funnel.
     eligible = modes.converged | ~modes.converged.any()
-    site = row(modes.site, backend.xp.where(eligible, modes.site.value, -np.inf).argmax())
-    return approximate(site.Q), site
+    place = row(modes.place, backend.xp.where(eligible, modes.place.value, -np.inf).argmax())
+    return approximate(place.Q), place
 
 
 @functools.partial(guarded_jit, static_argnums=(0,), differentiable=False)

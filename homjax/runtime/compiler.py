@@ -56,6 +56,9 @@ class Host(Backend):
     def when(self, condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:
         return function() if condition else otherwise
 
+    def may_hold(self, condition: Any) -> bool:
+        return bool(condition)
+
     def each(self, function: Callable, *trees: Any) -> Any:
         results = [function(*row(trees, i)) for i in range(len(jax.tree.leaves(trees)[0]))]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -206,7 +206,7 @@ class Sampler:
         tuner = warmup.init(
             state.step_size, state.length, 1 if self.multimodal else zeros.shape[-1]
         )
-        tuner, age = repeated((tuner, zero), len(zeros))
+        tuner, age = repeated((tuner, xp.int32(0)), len(zeros))
         entry = history.entry(space, at, at, zeros[..., 0], zeros[..., 0])
         return tuning, Chains(at, tuner, Moments(zeros, zeros), age), entry
 

@@ -22,8 +22,9 @@ from homjax.sampling.chain import Status, by_chain
 from homjax.sampling.job import Job
 from homjax.sampling.loop import COUNTS, Ensemble, stat_names
 from homjax.sampling.result import Result
+from homjax.search.effort import effort_for
 from homjax.search.landscape import Landscape
-from homjax.search.stage import Search, effort_for, landscape, search
+from homjax.search.stage import Search, landscape, search
 from homjax.spaces.base import Space
 
 _OVERDISPERSION = 1.5
@@ -52,23 +53,25 @@ def begin(backend: Backend, job: Job, seed: Any, state: ChainState | None = None
     if state is None:
         warming, thorough = job.schedule.num_warmup, job.settings.tempered
         found = search(
-            land, seeds[-1], job.init, effort_for(space, land.plan, given, warming, thorough)
+            land, seeds[-1], job.init, effort_for(space, land.sparsity, given, warming, thorough)
         )
         Q, notes, spent = _starts(land, job, found)
         state = job.sampler.untuned(land, job.target, found, Q)
         state = state._replace(
-            anchor=from_rows(space, found.modes.site.Q[0]) if space.aligns else None
+            anchor=from_rows(space, found.modes.place.Q[0]) if space.aligns else None
         )
 
     Q = to_rows(space, state.Q)
     chosen = np.arange(total).reshape(shape) % len(Q)
     seen = row(land.visit(Q, np.zeros(land.size)), chosen)
-    at = Evaluation(from_rows(space, seen.site.Q), seen.site.value, from_rows(space, seen.gradient))
-    faults = [~xp.isfinite(part).all() for part in (seen.site.Q, at.value, seen.gradient)]
+    at = Evaluation(
+        from_rows(space, seen.place.Q), seen.place.value, from_rows(space, seen.gradient)
+    )
+    faults = [~xp.isfinite(part).all() for part in (seen.place.Q, at.value, seen.gradient)]
     faults.append(np.False_)
     if space.ambiguity:
         check = backend.program(_is_ambiguous, (space,), job.target.logdensity)
-        faults[-1] = check(seen.site.Q[0, 0], xp.abs(seen.gradient[0, 0]).sum())
+        faults[-1] = check(seen.place.Q[0, 0], xp.abs(seen.gradient[0, 0]).sum())
     failure = xp.select(faults, list(map(int, Failure))[1:], 0).astype(np.int32)
 
     tuning, chains, entry = job.sampler.start(backend, state, at)
@@ -86,7 +89,7 @@ def begin(backend: Backend, job: Job, seed: Any, state: ChainState | None = None
     ensembles = Ensemble(chains, seeds, counts.astype(np.int32), ring, at.value)
     still = zeros if state.still is None else row(state.still, chosen % len(state.still))
     anchor = state.anchor if state.anchor is not None or not space.aligns else row(state.Q, 0)
-    return Run(tuning, ensembles, anchor, seen.site.Q, still, notes | {"failure": failure})
+    return Run(tuning, ensembles, anchor, seen.place.Q, still, notes | {"failure": failure})
 
 
 def _starts(land: Landscape, job: Job, found: Search) -> tuple[Any, dict[str, Any], Any]:
@@ -103,15 +106,15 @@ def _starts(land: Landscape, job: Job, found: Search) -> tuple[Any, dict[str, An
     if job.num_chains < MANY_CHAINS:
         return row(Q, np.arange(job.num_chains) % found.num_modes), notes, found.gradients
     draws = fixed_normal(SUPERCHAINS // 2, land.size) * modes.scale[0]
-    if found.laplace is not None and found.agreement is not None:
-        draws = select(found.agreement[0] > 0.5, found.laplace.draws, draws)
+    if found.hessian is not None:
+        draws = select(found.hessian.agreement.hessian > 0.5, found.hessian.fit.draws, draws)
     W = _OVERDISPERSION * land.xp.concatenate([draws, -draws])
-    spread = land.on_side(found.world).visit(modes.site.Q, W).site
+    spread = land.on_side(found.world).visit(modes.place.Q, W).place
     usual = land.is_finite(spread) & (
-        abs(modes.site.value - spread.value) < 4 * land.space.dim + 20
+        abs(modes.place.value - spread.value) < 4 * land.space.dim + 20
     )
     notes["superchains"] = np.arange(job.num_chains, dtype=np.int32) % SUPERCHAINS
-    return select(usual, spread.Q, modes.site.Q), notes, found.gradients + SUPERCHAINS
+    return select(usual, spread.Q, modes.place.Q), notes, found.gradients + SUPERCHAINS
 
 
 def _is_ambiguous(space: Space, logdensity: LogDensity, start: Array, slope: Array) -> Array:

@@ -121,8 +121,8 @@ class Tempered:
     def untuned(self, land: Landscape, target: Target, found: Search, Q: Any) -> ChainState:
         space, xp, least = self.settings.space, land.xp, land.least_mass
         state, scale = self.inner.untuned(land, target, found, Q), land.tie(found.modes.scale[0])
-        modes = found.modes.site.Q
-        cloud = land.visit(modes[0], fixed_normal(8, land.size) * scale).site.Q
+        modes = found.modes.place.Q
+        cloud = land.visit(modes[0], fixed_normal(8, land.size) * scale).place.Q
         law = land.backend.program(ladder.fit_law, (space,))(cloud, modes)
         # A compact direction with scale s spreads over the whole space at a β of about s².
         narrowest = xp.fmin(xp.min(xp.where(least > 0, scale**2 * least, 1)), 0.05)

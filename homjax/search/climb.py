@@ -1,188 +1,259 @@
 """Climbing the density with L-BFGS, for which a drift is the step.
 
-Beside each step, a climber is perturbed by one `scale` in every coordinate, as in Spall's
+Beside each step, the point is perturbed by one `scale` in every coordinate, as in Spall's
 simultaneous perturbation. Each scale grows or shrinks until that changes its force by one unit.
 They precondition L-BFGS, so the model's units do not matter. They also give the mass near each
-point of the path. The top of a funnel has less than its slopes, so a climber that loses mass goes
+point of the path. The top of a funnel has less than its slopes, so a climb that loses mass goes
 back to where it had most, as in Pathfinder (Zhang, Carpenter, Gelman and Vehtari).
+
+All climbs advance together. Arrays have axes (climb,) or (climb, generator).
 """
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from homjax.backend import row, select
-from homjax.dynamics.positions import conjugate_rows
-from homjax.kernels.noise import counted_bits, fixed_normal
-from homjax.runtime.rounding import NUM_FACTORS
-from homjax.search.landscape import Landscape, Site
+from homjax.kernels.noise import counted_bits
+from homjax.search.landscape import Landscape, Place, Visit
+from homjax.search.optimum import EXAMINATION_COST, Estimate, Optimum, examine
 
-_MEMORY = 6
-_NARROWEST, _WIDEST = 1e-17, 1e12  # scales, whose squares float32 still holds
+# L-BFGS and its trust region
+_MEMORY = 6  # pairs
+_NEGLIGIBLE_SLOPE = 3e-3  # of a coordinate, over the steepest one's
+_CLIFF = 30  # the curvature of a failed step, over its slope, beyond which it is not learnt from
+_TOO_SHORT = 0.7  # the share of its slope that a step of the right length uses up, at least
+_RATE_GROWTH = 2
+_SHRINKAGE = 3  # of the rate and the radius after a failed step; the radius grows by as much
+_LEAST_RADIUS = 1e-4
+
+# The scales
+_NARROWEST, _WIDEST = 1e-17, 1e12  # Their squares are still within float32.
+_SIGN_PATTERNS = 16  # of the perturbations, which are used in turn
+_RESOLVED_CHANGE = 1e3  # epsilons of the force, that a perturbation must change it by
+_IDLE = 0.01  # A generator that moves the point by less of its perturbation than this is idle.
+_SCALE_EXPONENT = -0.4  # on the stiffness. At −1/2, one step would fit a normal law.
+_LEAST_RESCALING, _MOST_RESCALING = 0.05, 4
+_RESCALING_AT_EDGE = 0.6
+_MOST_STIFFNESS = 100  # that counts against the mass
+_UNMEASURED = 100.0  # for each generator: how far the log mass of a start lies below its height
+
+# When to stop
 _FLAT = 0.05  # the gain in log density that is not worth another step
-_FALLS = 6  # steps of losing mass, after which a climber turns back
-_PATTERNS = 16  # of signs, which are used in turn
-LOOKS, _ROUNDINGS = 13, 8  # round the end of a climb, and how many of them round it differently
-_ULPS = 8  # of those roundings, which then far exceed the true one
+_STALLED_RADIUS = 1e-3
+_STEADY_SCALES = 0.4  # of the change in a log scale, for a climb to count as stalled
+_GROWING_SCALES = 0.8  # of the same, above which a flat climb goes on
+_LOST_MASS = (
+    4  # and twice the root of the dimension: the fall in log mass that noise cannot explain
+)
+_FALLS = 6  # steps of losing mass, after which a climb turns back
+_STRAGGLERS = 8  # One climb in so many may be left unfinished, unless it leads.
 
 
-class Climber(NamedTuple):
-    site: Site
-    scale: Any  # about the standard deviation of each generator, given the others
-    log_mass: Any  # of a Gaussian with those scales, up to a constant
-    converged: Any
+class _Pair(NamedTuple):
+    """A step and the change of force across it, each over the root of their product."""
+
+    step: Array
+    change: Array
 
 
-class Peak(NamedTuple):
-    """The end of a climb, and what is round it."""
-
-    climber: Climber
-    features: Any
-    spreads: Any  # the standard deviations of the features
-    doubt: Any  # the part of its height that may be rounding, which `log_mass` leaves out
+class _TrustRegion(NamedTuple):
+    rate: Array  # the factor on the step of L-BFGS
+    radius: Array  # the longest step, in scales
 
 
-class _State(NamedTuple):
-    site: Site
-    scale: Any
-    growth: Any  # a running mean of the change in each log scale
-    pairs: tuple  # the latest steps and changes of force, each over the root of their product
-    rate: Any  # the factor on the step of L-BFGS
-    radius: Any  # the longest step, in scales
-    best: Climber
-    falls: Any
-    done: Any
+class _Scales(NamedTuple):
+    """What a perturbation showed."""
+
+    stiffness: Array  # the change of each force, which is 1 at the right scale
+    corrected: Array
+    finite: Array  # whether the density was
 
 
-def climb(land: Landscape, seed: Any, starts: Site, most_steps: int) -> tuple[Peak, Any]:
-    """Climb from each of some sites. Also returns the gradients that it took."""
+class _Climbs(NamedTuple):
+    place: Place
+    scale: Array
+    growth: Array  # a running mean of the change in each log scale
+    region: _TrustRegion
+    best: Estimate  # the one with the most mass so far
+    falls: Array  # steps since the mass was near that
+    done: Array
+
+
+class _Iterate(NamedTuple):
+    number: Array
+    climbs: _Climbs
+    memory: tuple[_Pair, ...]  # oldest first
+
+
+def climb(land: Landscape, seed: Array, starts: Place, most_steps: int) -> tuple[Optimum, Array]:
+    """Climb from each of some places. Also returns the gradients that it took."""
     xp, count = land.xp, len(starts.value)
-    words = counted_bits(seed, 0, _PATTERNS * land.size // 2).reshape(_PATTERNS, land.size)
-    shifts = np.arange(count, dtype=np.uint32)[:, None] % 32
+    words = counted_bits(seed, 0, _SIGN_PATTERNS * land.size // 2)
+    words = words.reshape(_SIGN_PATTERNS, land.size)
+    own_bit = np.arange(count, dtype=np.uint32)[:, None] % 32
 
-    def step(carry: tuple) -> tuple:
-        i, state = carry
-        signs = xp.where((row(words, i % _PATTERNS) >> shifts) & 1, 1.0, -1.0)
-        return i + 1, _step(land, state, signs)
+    def step(now: _Iterate) -> _Iterate:
+        bits = (row(words, now.number % _SIGN_PATTERNS) >> own_bit) & 1
+        climbs, pair = _step(land, now.climbs, now.memory, xp.where(bits, 1.0, -1.0))
+        return _Iterate(now.number + 1, climbs, (*now.memory[1:], pair))
 
-    def going(carry: tuple) -> Any:
-        i, state = carry
-        # A few stragglers may be left behind, unless one of them leads.
-        lead = xp.max(xp.where(state.done, state.best.log_mass, -xp.inf)) + 1
-        leading = xp.any(~state.done & (state.best.log_mass > lead))
-        return (i < most_steps) & (leading | (xp.sum(~state.done) > count // 8))
+    def going(now: _Iterate) -> Array:
+        done, log_mass = now.climbs.done, now.climbs.best.log_mass
+        heaviest = xp.max(xp.where(done, log_mass, -xp.inf))
+        one_leads = xp.any(~done & (log_mass > heaviest + 1))
+        many_remain = xp.sum(~done) > count // _STRAGGLERS
+        return (now.number < most_steps) & (one_leads | many_remain)
 
-    sound, zeros, ones = land.is_finite(starts), xp.zeros((count, land.size)), xp.ones(count)
-    scale = _bounded(land, 1 / xp.fmax(land.tie(xp.abs(starts.force)), 1))
-    # The first guess is lower than any that is measured.
-    log_mass = xp.where(sound, starts.value - 100.0 * land.size, -xp.inf)
-    guess, pairs = Climber(starts, scale, log_mass, sound & False), ((zeros, zeros),) * _MEMORY
-    first = _State(starts, scale, zeros + 1, pairs, ones, ones, guess, 0 * ones, ~sound)
-    steps, state = land.backend.loop(going, step, (np.int32(0), first))
-    converged = state.done & (state.falls < _FALLS / 2) & sound
-    ends = select(
-        converged, Climber(state.site, state.scale, state.best.log_mass, converged), state.best
-    )
-    return examine(land, ends), (2 * steps + LOOKS) * count
+    zeros, sound = xp.zeros((count, land.size)), land.is_finite(starts)
+    memory = (_Pair(zeros, zeros),) * _MEMORY
+    first = _Iterate(xp.int32(0), _setting_out(land, starts, sound), memory)
+    last = land.backend.loop(going, step, first)
+
+    end = last.climbs
+    converged = end.done & (end.falls < _FALLS / 2) & sound
+    ends = select(converged, Estimate(end.place, end.scale, end.best.log_mass), end.best)
+    return examine(land, ends, converged), (2 * last.number + EXAMINATION_COST) * count
 
 
-def spreads_of(land: Landscape, features: Any, cloud: Any) -> Any:
-    """How far a cloud of features, on the last axis but one, lies from some."""
+def _setting_out(land: Landscape, starts: Place, sound: Array) -> _Climbs:
     xp = land.xp
-    spreads = xp.sqrt(xp.mean((cloud - features[..., None, :]) ** 2, axis=-2))
-    return xp.fmax(spreads, 10 * land.eps * xp.abs(features) + float(np.finfo(land.dtype).tiny))
+    scale = _bounded(land, 1 / xp.fmax(land.tie(xp.abs(starts.force)), 1))
+    log_mass = xp.where(sound, starts.value - _UNMEASURED * land.size, -xp.inf)
+    ones = xp.ones(len(sound))
+    return _Climbs(
+        place=starts,
+        scale=scale,
+        growth=xp.ones(scale.shape),
+        region=_TrustRegion(rate=ones, radius=ones),
+        best=Estimate(starts, scale, log_mass),
+        falls=xp.zeros(len(sound)),
+        done=~sound,
+    )
 
 
-def _bounded(land: Landscape, scale: Any) -> Any:
+def _bounded(land: Landscape, scale: Array) -> Array:
     return land.xp.clip(scale, _NARROWEST, np.maximum(land.least_mass, _WIDEST**-2) ** -0.5)
 
 
-def _step(land: Landscape, state: _State, signs: Any) -> _State:
-    """Try one step and one perturbation of each climber."""
-    xp, old, scale = land.xp, state.site, state.scale
-    # Beside a far steeper slope, a coordinate could go anywhere unnoticed, so it waits.
-    slopes = 1 + xp.abs(old.force) * scale
-    waits = land.tie(slopes) < 3e-3 * xp.max(slopes, axis=1, keepdims=True)
-    direction = xp.where(waits, 0, _direction(xp, state.pairs, scale, old.force))
-    gain = xp.sum(direction * old.force, axis=1)
-    # At a kink or an edge no step helps. While the scales still shrink, a step may be too long.
-    stalled = (state.radius < 1e-3) & (xp.max(xp.abs(state.growth), axis=1) < 0.4)
-    flat = (gain < _FLAT + land.rounding(old.value)) & ~waits.any(axis=1) | stalled
+def _step(
+    land: Landscape, climbs: _Climbs, memory: tuple[_Pair, ...], signs: Array
+) -> tuple[_Climbs, _Pair]:
+    """Try one step and one perturbation in each climb. Also returns the pair to remember."""
+    xp, old, scale = land.xp, climbs.place, climbs.scale
+    waits = _waiting(land, old.force, scale)
+    direction = xp.where(waits, 0, _direction(xp, memory, scale, old.force))
     # On a steep slope, a move of one scale would be lost in the rounding of the force.
-    stretch = xp.maximum(1e3 * land.eps * xp.abs(old.force) * scale, 1)
-    W, radius = state.rate[:, None] * direction, state.radius[:, None] * scale * stretch
-    W = land.within_reach(W / xp.maximum(xp.max(xp.abs(W) / radius, axis=1, keepdims=True), 1))
+    stretch = xp.maximum(_RESOLVED_CHANGE * land.eps * xp.abs(old.force) * scale, 1)
+    W = _within_region(land, direction, climbs.region, scale * stretch)
 
     both = land.visit(old.Q, xp.stack([W, scale * stretch * signs]))
-    new, perturbed = row(both.site, 0), row(both.site, 1)
-    felt = land.is_finite(perturbed)
-    stiffness = land.tie(xp.abs(old.force - perturbed.force) * (scale / stretch))
-    # On a simplex, say, a perturbation may move nothing, and then says nothing of the scale.
-    idle = land.tie(xp.abs(both.idle[1] / (scale * stretch) - signs)) < 0.01
-    stiffness = xp.where(idle | (waits & (stiffness < 1)), 1, stiffness)
-    # An infinite force has overflowed. Anything else that is not finite may be the support's edge.
-    measured = felt[:, None] | (stiffness == xp.inf)
-    new_scale = _bounded(land, scale * xp.where(measured, xp.clip(stiffness**-0.4, 0.05, 4), 0.6))
-    growth = (state.growth + xp.log(new_scale / scale)) / 2
-
-    log_mass = old.value + xp.sum(xp.log(scale) - xp.minimum(stiffness, 100) / 2, axis=1)
-    here = Climber(old, scale, log_mass, state.best.converged)
-    best = select(felt & (log_mass > state.best.log_mass), here, state.best)
+    new, perturbed = row(both.place, 0), row(both, 1)
     rose = land.rises(old, new)
-    lost = log_mass < best.log_mass - 4 - 2 * math.sqrt(land.space.dim)
-    falls = xp.where(lost, state.falls + (rose & felt), 0)
+    scales = _measured(land, old, perturbed, scale, stretch, signs, waits)
+    growth = (climbs.growth + xp.log(scales.corrected / scale)) / 2
+    best, falls = _weighed(land, climbs, scales, rose)
 
     change = old.force - new.force
-    slope, curvature = xp.sum(W * old.force, axis=1), xp.sum(W * change, axis=1)
+    slope = xp.sum(W * old.force, axis=1)
+    curvature = xp.sum(W * change, axis=1)
+    # A step that changed nothing was lost in rounding.
+    succeeded = rose | (new.value == old.value)
+    taken = xp.max(xp.abs(W) / (scales.corrected * stretch), axis=1)
+    region = _resized(xp, climbs.region, succeeded, curvature < _TOO_SHORT * slope, taken)
+
+    scales_known = xp.max(growth, axis=1) < _GROWING_SCALES
+    done = (_at_top(land, climbs, direction, waits) & scales_known) | (falls >= _FALLS)
+    moved = _Climbs(select(rose, new, old), scales.corrected, growth, region, best, falls, done)
+
     # A step over a cliff says nothing of the curvature here.
-    informative = (curvature > 0) & xp.isfinite(curvature) & (rose | (curvature < 30 * slope))
+    informative = (curvature > 0) & xp.isfinite(curvature) & (rose | (curvature < _CLIFF * slope))
     root = xp.sqrt(curvature)[:, None]
-    pairs = (*state.pairs[1:], select(informative, (W / root, change / root), (0.0, 0.0)))
-    # A step that barely lessened the slope was too short.
-    rate = xp.where(curvature < 0.7 * slope, 2 * state.rate, xp.minimum(2 * state.rate, 1))
-    hopeful = rose | (new.value == old.value)  # or the step was lost in rounding
-    rate = xp.where(hopeful, rate, xp.minimum(state.rate, 1) / 3)
-    taken = xp.max(xp.abs(W) / (new_scale * stretch), axis=1)
-    radius = xp.maximum(xp.where(hopeful, xp.maximum(3 * taken, state.radius), taken / 3), 1e-4)
-
-    done = (flat & (xp.max(growth, axis=1) < 0.8)) | (falls >= _FALLS)
-    moved = _State(select(rose, new, old), new_scale, growth, (), rate, radius, best, falls, done)
-    return select(state.done, state._replace(pairs=()), moved)._replace(pairs=pairs)
+    pair = select(informative, _Pair(W / root, change / root), _Pair(xp.zeros(()), xp.zeros(())))
+    return select(climbs.done, climbs, moved), pair
 
 
-def _direction(xp: Any, pairs: tuple, scale: Any, force: Any) -> Any:
+def _waiting(land: Landscape, force: Array, scale: Array) -> Array:
+    """Beside a far steeper slope, a coordinate could go anywhere unnoticed, so it waits."""
+    slopes = 1 + land.xp.abs(force) * scale
+    return land.tie(slopes) < _NEGLIGIBLE_SLOPE * land.xp.max(slopes, axis=1, keepdims=True)
+
+
+def _direction(xp: ModuleType, memory: tuple[_Pair, ...], scale: Array, force: Array) -> Array:
     """The two-loop recursion, on the squared scales as a first inverse Hessian."""
     q, weights = force, []
-    for s, y in reversed(pairs):
-        weights.append(xp.sum(s * q, axis=1, keepdims=True))
-        q = q - weights[-1] * y
+    for pair in reversed(memory):
+        weights.append(xp.sum(pair.step * q, axis=1, keepdims=True))
+        q = q - weights[-1] * pair.change
     q = scale * (scale * q)
-    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
-        q = q + s * (weight - xp.sum(y * q, axis=1, keepdims=True))
-    return select(xp.sum(q * force, axis=1) > 0, q, scale * (scale * force))
+    for pair, weight in zip(memory, reversed(weights), strict=True):
+        q = q + pair.step * (weight - xp.sum(pair.change * q, axis=1, keepdims=True))
+    ascends = xp.sum(q * force, axis=1) > 0
+    return select(ascends, q, scale * (scale * force))
 
 
-def examine(land: Landscape, ends: Climber) -> Peak:
-    """Look round each end: at a few scales, and with the point and the sums rounded differently.
+def _within_region(land: Landscape, direction: Array, region: _TrustRegion, unit: Array) -> Array:
+    """The step along a direction. The region's radius is in `unit`s of each generator."""
+    xp = land.xp
+    W = region.rate[:, None] * direction
+    excess = xp.max(xp.abs(W) / (region.radius[:, None] * unit), axis=1, keepdims=True)
+    return land.within_reach(W / xp.maximum(excess, 1))
 
-    The gradient tells what moving the point should do. Any other change of the value is rounding.
-    """
-    xp, Q, look = land.xp, ends.site.Q[:, None], np.arange(LOOKS)[:, None]
-    ulps = _ULPS * fixed_normal(len(look), Q.shape[-1] + NUM_FACTORS)
-    factors = 1 + land.eps * ulps * ((look > 0) & (look <= _ROUNDINGS))
-    W = fixed_normal(len(look), land.size) * (look > _ROUNDINGS) * ends.scale[:, None]
-    seen = land.visit(Q * factors[:, NUM_FACTORS:], W, factors[:, :NUM_FACTORS])
-    near, value = row(seen, np.s_[:, : 1 + _ROUNDINGS]), ends.site.value
-    slopes = (near.gradient + near.gradient[:, :1]) / 2
-    expected = xp.sum(conjugate_rows(land.space, near.site.Q - Q) * slopes, axis=-1)
-    noise = xp.abs(near.site.value - value[:, None] - expected)
-    # So near an edge of the support, the value may owe anything to rounding.
-    noise = xp.max(xp.where(xp.isfinite(noise), noise, xp.abs(value[:, None])), axis=1)
-    noise = xp.fmax(noise - 2 - _ULPS * land.rounding(value), 0)
-    # A little noise must not reorder true modes, but a few looks can far understate a lot.
-    # The cap keeps it finite in float32, and yet sinks a peak of any height.
-    doubt = xp.minimum(noise * (2 + noise / 10), 1e30 + 2 * xp.fmax(value, 0))
-    ends = ends._replace(log_mass=ends.log_mass - doubt, converged=ends.converged & (doubt < 10))
-    features, cloud = seen.features[:, 0], seen.features[:, 1 + _ROUNDINGS :]
-    return Peak(ends, features, spreads_of(land, features, cloud), doubt)
+
+def _resized(
+    xp: ModuleType, region: _TrustRegion, succeeded: Array, too_short: Array, taken: Array
+) -> _TrustRegion:
+    """The region after a step of length `taken`, in scales."""
+    faster = _RATE_GROWTH * region.rate
+    faster = xp.where(too_short, faster, xp.minimum(faster, 1))
+    slower = xp.minimum(region.rate, 1) / _SHRINKAGE
+    wider = xp.maximum(_SHRINKAGE * taken, region.radius)
+    radius = xp.maximum(xp.where(succeeded, wider, taken / _SHRINKAGE), _LEAST_RADIUS)
+    return _TrustRegion(xp.where(succeeded, faster, slower), radius)
+
+
+def _measured(
+    land: Landscape,
+    old: Place,
+    perturbed: Visit,
+    scale: Array,
+    stretch: Array,
+    signs: Array,
+    waits: Array,
+) -> _Scales:
+    """What a perturbation by `scale * stretch * signs` says of the scales."""
+    xp, finite = land.xp, land.is_finite(perturbed.place)
+    stiffness = land.tie(xp.abs(old.force - perturbed.place.force) * (scale / stretch))
+    # On a simplex, say, a perturbation may move nothing, and then says nothing of the scale.
+    idle = land.tie(xp.abs(perturbed.idle / (scale * stretch) - signs)) < _IDLE
+    stiffness = xp.where(idle | (waits & (stiffness < 1)), 1, stiffness)
+    # An infinite force has overflowed. Anything else that is not finite may be the support's edge.
+    known = finite[:, None] | (stiffness == xp.inf)
+    rescaling = xp.clip(stiffness**_SCALE_EXPONENT, _LEAST_RESCALING, _MOST_RESCALING)
+    corrected = _bounded(land, scale * xp.where(known, rescaling, _RESCALING_AT_EDGE))
+    return _Scales(stiffness, corrected, finite)
+
+
+def _weighed(
+    land: Landscape, climbs: _Climbs, scales: _Scales, rose: Array
+) -> tuple[Estimate, Array]:
+    """The heaviest estimate so far, and the count of steps that rose but had far less mass."""
+    xp, place = land.xp, climbs.place
+    log_widths = xp.log(climbs.scale) - xp.minimum(scales.stiffness, _MOST_STIFFNESS) / 2
+    here = Estimate(place, climbs.scale, place.value + xp.sum(log_widths, axis=1))
+    best = select(scales.finite & (here.log_mass > climbs.best.log_mass), here, climbs.best)
+    lost = here.log_mass < best.log_mass - _LOST_MASS - 2 * math.sqrt(land.space.dim)
+    return best, xp.where(lost, climbs.falls + (rose & scales.finite), 0)
+
+
+def _at_top(land: Landscape, climbs: _Climbs, direction: Array, waits: Array) -> Array:
+    """Whether the step promises no gain, or else no step helps, as at a kink or an edge."""
+    xp, place = land.xp, climbs.place
+    gain = xp.sum(direction * place.force, axis=1)
+    flat = (gain < _FLAT + land.rounding(place.value)) & ~waits.any(axis=1)
+    # While the scales still shrink, a step may only be too long.
+    steady = xp.max(xp.abs(climbs.growth), axis=1) < _STEADY_SCALES
+    return flat | ((climbs.region.radius < _STALLED_RADIUS) & steady)

@@ -2,12 +2,14 @@
 
 import copy
 import functools
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from homjax.backend import Backend, select
 from homjax.dynamics.hamiltonian import Hamiltonian, LogDensity
@@ -20,23 +22,24 @@ from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Frame, Position, Space
 
 _EXACT = np.ones(NUM_FACTORS)
+_ROUNDING = 4  # epsilons, the least relative error of a log density
 
 
-class Site(NamedTuple):
-    """Places on a leading axis."""
+class Place(NamedTuple):
+    """Positions on any leading axes, with the density there."""
 
-    Q: Any  # as rows
-    value: Any
-    force: Any  # in the frame that moves with the point
+    Q: Array  # (..., row)
+    value: Array  # (...)
+    force: Array  # (..., generator), in the frame that moves with the point
 
 
 class Visit(NamedTuple):
-    """Sites, with what is seldom needed of them."""
+    """Places, with what is seldom needed of them."""
 
-    site: Site
-    gradient: Any
-    features: Any
-    idle: Any  # the part of the step that moved nothing
+    place: Place
+    gradient: Array  # (..., row)
+    idle: Array  # (..., generator): the part of the step that moved nothing
+    features: Array  # (..., feature)
 
 
 class Frames(NamedTuple):
@@ -46,24 +49,39 @@ class Frames(NamedTuple):
     fixed: Frame
 
 
-def plain_hamiltonian(space: Space, logdensity: LogDensity, world: Any = False) -> Hamiltonian:
+class _Geometry(NamedTuple):
+    """What one program tells of the space, at a position."""
+
+    origin: Array  # (row,)
+    frames: Frames
+    averaged: Array  # (generator,): a generic vector after the moving frame's `tie`
+
+
+def plain_hamiltonian(
+    space: Space, logdensity: LogDensity, world: ArrayLike = False
+) -> Hamiltonian:
     """One with no tuning. The log volume is the same in every frame but the paper's."""
     frame = frames_at(space, space.lift(space.origin), world).moving
-    return Hamiltonian(logdensity, space, Diagonal(jnp.ones(())), frame, True)
+    return Hamiltonian(logdensity, space, Diagonal(jnp.ones(())), frame, skip_undefined=True)
 
 
-def frames_at(space: Space, Q: Position, world: Any) -> Frames:
-    frames = Frames(space.frame(Q, False), space.frame(Q, True))
-    return Frames(*(space.on_side(frame, world) for frame in frames)) if space.sided else frames
+def frames_at(space: Space, Q: Position, world: ArrayLike) -> Frames:
+    """The frames at Q, in which poses move about the `world`'s axes or else their own."""
+    frames = Frames(moving=space.frame(Q, False), fixed=space.frame(Q, True))
+    if not space.sided:
+        return frames
+    return Frames(*(space.on_side(frame, world) for frame in frames))  # type: ignore[arg-type]
 
 
 class Landscape:
     """A density on a space. On the host, `visit` is the one program that contains it.
 
     Attributes:
-        plan: How to take the Hessian, or None if it is too costly.
-        batch: How many sites the host visits in one call.
-        world: Whether poses move in the world's frame.
+        sparsity: How to take the Hessian, or None if it is too costly.
+        batch: How many places the host visits in one call.
+        size: The number of generators.
+        world: Whether poses move about the world's axes.
+        tie: Averages (..., generator) over the generators that share a mass in the moving frame.
     """
 
     def __init__(
@@ -71,85 +89,111 @@ class Landscape:
         backend: Backend,
         space: Space,
         logdensity: Traced,
-        plan: sparse.Plan | None,
+        sparsity: sparse.Plan | None,
         batch: int,
     ) -> None:
-        self.backend, self.space, self.logdensity, self.plan = backend, space, logdensity, plan
-        self.xp, self.size, self.batch = backend.xp, space.num_generators, batch
-        self.dtype = jax.dtypes.canonicalize_dtype(float)
-        self.eps, self.least_mass = float(np.finfo(self.dtype).eps), space.least_mass
+        self.backend = backend
+        self.xp = backend.xp
+        self.space = space
+        self.logdensity = logdensity
+        self.sparsity = sparsity
+        self.batch = batch
+        self.size = space.num_generators
         self.num_features = num_features(space)
-        self.world, width = np.False_, position_size(space)
+        self.least_mass = space.least_mass
+        self.dtype = jax.dtypes.canonicalize_dtype(float)
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.world: ArrayLike = np.False_
         self._visit = backend.program(_visit, (space,), logdensity)
         self._frames = backend.program(_frames, (space,))
-        self.origin, frames, (example, _), _ = self._frames(self.world, np.zeros(width))
-        # It averages over the generators that share one mass in the moving frame.
-        self.tie = backend.averaging(lambda v: space.tie(frames.moving, v)[0], example)
 
-    def on_side(self, world: Any) -> "Landscape":
+        geometry: _Geometry = self._frames(self.world, np.zeros(position_size(space)))
+        self.origin = geometry.origin
+        moving = geometry.frames.moving
+        self.tie = backend.averaging(lambda v: space.tie(moving, v)[0], geometry.averaged)
+
+    def on_side(self, world: ArrayLike) -> "Landscape":
         other = copy.copy(self)
         other.world = world
         return other
 
-    def visit(self, Q: Any, W: Any, factors: Any = _EXACT) -> Visit:
-        """The ends of drifts by W from Q, whose leading axes are broadcast. W = 0 keeps Q.
+    def at(self, Q: Array) -> Visit:
+        """The rows Q themselves."""
+        return self.visit(Q, np.zeros(self.size))
+
+    def visit(self, Q: Array, W: Array | np.ndarray, factors: Array | np.ndarray = _EXACT) -> Visit:
+        """The ends of drifts by W (..., generator) from Q (..., row), whose axes are broadcast.
 
         The density's sums are multiplied by the `factors`, as in `runtime.rounding`.
         """
-        xp, shape = self.xp, np.broadcast_shapes(Q.shape[:-1], W.shape[:-1])
-        steps = xp.concatenate(
-            [xp.broadcast_to(a, (*shape, a.shape[-1])) for a in (Q, W, factors)], -1
-        )
+        xp = self.xp
+        shape = np.broadcast_shapes(Q.shape[:-1], W.shape[:-1])
+        parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (Q, W, factors)]
+        steps = xp.concatenate(parts, axis=-1)
         steps = steps.reshape(-1, steps.shape[-1]).astype(self.dtype)
-        if xp is np:
-            padded = np.concatenate([steps, steps[[0] * (-len(steps) % self.batch)]])
-            parts = padded.reshape(-1, self.batch, steps.shape[1])
-            table = np.concatenate([self._visit(self.world, part) for part in parts], dtype=float)
-        else:
-            table = self._visit(self.world, steps)
-        table = table[: len(steps)]
-        table, n, m = table.reshape(*shape, -1), Q.shape[-1], self.size
-        site = Site(table[..., :n], table[..., n], table[..., n + 1 : n + 1 + m])
-        rest = table[..., n + 1 + m :]
-        return Visit(site, rest[..., :n], rest[..., n + m :], rest[..., n : n + m])
+        table = self._in_batches(steps) if xp is np else self._visit(self.world, steps)
+        return _unpacked(self.space, table.reshape(*shape, -1))
 
-    def frames(self, Q: Any) -> tuple[Frames, tuple[Any, Any], tuple[Any, Any]]:
-        """The frames at a row, and for each the `tie` of a generic vector."""
-        return self._frames(self.world, Q)[1:]
+    def _in_batches(self, steps: np.ndarray) -> Array:
+        """Every call has one shape, so that the host compiles the density once."""
+        padding = steps[[0] * (-len(steps) % self.batch)]
+        batches = np.concatenate([steps, padding]).reshape(-1, self.batch, steps.shape[1])
+        tables = [self._visit(self.world, batch) for batch in batches]
+        return self.xp.concatenate(tables, dtype=float)[: len(steps)]
 
-    def within_reach(self, W: Any) -> Any:
+    def frames(self, Q: Array) -> Frames:
+        """The frames at one row."""
+        return self._frames(self.world, Q).frames
+
+    def within_reach(self, W: Array) -> Array:
         """Steps, each shortened if it would carry a compact factor far round."""
         turn = self.xp.max(self.xp.abs(W) * np.sqrt(self.least_mass), axis=-1, keepdims=True)
         return W / self.xp.maximum(turn, 1)
 
-    def is_finite(self, site: Site) -> Any:
-        every = self.xp.concatenate([site.Q, site.value[..., None], site.force], axis=-1)
+    def is_finite(self, place: Place) -> Array:
+        every = self.xp.concatenate([place.Q, place.value[..., None], place.force], axis=-1)
         return self.xp.all(self.xp.isfinite(every), axis=-1)
 
-    def rises(self, old: Site, new: Site) -> Any:
+    def rises(self, old: Place, new: Place) -> Array:
         return self.is_finite(new) & (new.value > old.value)
 
-    def rounding(self, value: Any) -> Any:
+    def rounding(self, value: Array) -> Array:
         """The least error of a value."""
-        return 4 * self.eps * self.xp.abs(value)
+        return _ROUNDING * self.eps * self.xp.abs(value)
+
+
+def _packed(seen: Visit) -> Array:
+    """One array, since the host pays for each that a program returns."""
+    place = seen.place
+    parts = place.Q, place.value[None], place.force, seen.gradient, seen.idle, seen.features
+    return jnp.concatenate(parts)
+
+
+def _unpacked(space: Space, table: Array) -> Visit:
+    width, size = position_size(space), space.num_generators
+    ends = np.cumsum([0, width, 1, size, width, size, num_features(space)]).tolist()
+    parts = (table[..., start:stop] for start, stop in itertools.pairwise(ends))
+    Q, value, force, gradient, idle, features = parts
+    return Visit(Place(Q, value[..., 0], force), gradient, idle, features)
 
 
 def _visit(space: Space, logdensity: Traced, world: Array, steps: Array) -> Array:
     def one(step: Array) -> Array:
-        old, W = from_rows(space, step), step[position_size(space) : -NUM_FACTORS]
-        density = functools.partial(perturbed, logdensity, step[-NUM_FACTORS:])
-        H = plain_hamiltonian(space, density, world)
-        Q = select(jnp.any(W != 0), space.restore(space.drift(H.frame, old, W, W)[0]), old)
-        _, value, gradient = H.evaluate(Q)
-        site = to_rows(space, Q), value[None], space.force(H.frame, Q, gradient)
-        rest = to_rows(space, gradient), W - space.horizontal(old, W), space.features(Q)
-        return jnp.concatenate([*site, *rest])
+        old = from_rows(space, step)
+        W, factors = step[position_size(space) : -NUM_FACTORS], step[-NUM_FACTORS:]
+        H = plain_hamiltonian(space, functools.partial(perturbed, logdensity, factors), world)
+        drifted, _ = space.drift(H.frame, old, W, W)
+        Q = select(jnp.any(W != 0), space.restore(drifted), old)
+        at = H.evaluate(Q)
+        place = Place(to_rows(space, Q), at.value, space.force(H.frame, Q, at.gradient))
+        idle = W - space.horizontal(old, W)
+        return _packed(Visit(place, to_rows(space, at.gradient), idle, space.features(Q)))
 
     return jax.vmap(one)(steps)
 
 
-def _frames(space: Space, world: Array, Q: Array) -> tuple:
+def _frames(space: Space, world: Array, Q: Array) -> _Geometry:
     frames = frames_at(space, from_rows(space, jnp.asarray(Q, float)), world)
     generic = jnp.asarray(fixed_normal(space.num_generators), float)
-    origin = to_rows(space, space.lift(space.origin))
-    return origin, frames, *(space.tie(frame, generic) for frame in frames)
+    averaged, _ = space.tie(frames.moving, generic)
+    return _Geometry(to_rows(space, space.lift(space.origin)), frames, averaged)

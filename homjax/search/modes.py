@@ -1,104 +1,135 @@
-"""The distinct places that climbers reached, and the mass at each."""
+"""The distinct optima that climbs reached, and the mass at each."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from homjax.backend import repeated, row, select
-from homjax.search.climb import LOOKS, Peak, examine
 from homjax.search.landscape import Landscape, Visit
-from homjax.search.newton import Laplace, blank_laplace, borrowed, refine
+from homjax.search.newton import LaplaceFit, Refined, blank_fit, borrowed, refine
+from homjax.search.optimum import EXAMINATION_COST, TOLERATED_ERROR, Estimate, Optimum, examine
 
 _MOST_MODES = 8
 _MOST_CANDIDATES = 10  # in a round
 _APART = 3.0  # standard deviations of a feature
+# How far a climb's own log mass may be out, and how much further for each root of the dimension.
+_ROUGHNESS, _ROUGHNESS_GROWTH = 15, 3
 
 
-class Survey(NamedTuple):
+class ModeTable(NamedTuple):
     """What has been found so far."""
 
-    modes: Peak  # a table, with a log mass of −inf in a row that is not in use
-    best: Laplace | None  # the approximation at the heaviest
-    stiffness: Any  # for generators that move nothing; one for all modes, so that masses compare
-    gradients: Any
+    modes: Optimum  # on a leading axis, with a log mass of −inf in a row that is not in use
+    fit: LaplaceFit | None  # at the heaviest
+    stiffness: Array  # of generators that move nothing; one for all modes, so that masses compare
+    gradients: Array
 
     @property
-    def heaviest(self) -> Peak:
-        return row(self.modes, self.modes.climber.log_mass.argmax())
+    def heaviest(self) -> Optimum:
+        return row(self.modes, self.modes.log_mass.argmax())
 
 
-def blank_survey(land: Landscape, like: Peak) -> Survey:
-    """One with no mode, whose rows are like a peak."""
-    lowest, no = land.xp.asarray(-np.inf, float), land.xp.asarray(False)
-    like = like._replace(climber=like.climber._replace(log_mass=lowest, converged=no))
-    best = land.plan and blank_laplace(land, like)
-    return Survey(repeated(like, _MOST_MODES), best, like.climber.scale, np.int32(0))
+class _Weighing(NamedTuple):
+    table: ModeTable
+    ends: Optimum  # of the climbs, each as refined if it has been
+    waiting: Array  # (climb,): which are still to be weighed
+    hessians: Array  # that remain
+    weighed: Array
 
 
-def promising(land: Landscape, peaks: Peak) -> Any:
+def blank_table(land: Landscape, like: Optimum) -> ModeTable:
+    """One with no mode, whose rows are like an optimum."""
+    xp = land.xp
+    like = like._replace(log_mass=xp.asarray(-np.inf, float), converged=xp.asarray(False))
+    fit = None if land.sparsity is None else blank_fit(land, like)
+    return ModeTable(repeated(like, _MOST_MODES), fit, like.scale, xp.int32(0))
+
+
+def promising(land: Landscape, ends: Optimum) -> Array:
     """Which may have real mass. Their own estimates ignore correlations, so may be far out."""
-    masses = peaks.climber.log_mass
-    return masses > masses.max() - 15 - 3 * math.sqrt(land.space.dim)
+    margin = _ROUGHNESS + _ROUGHNESS_GROWTH * math.sqrt(land.space.dim)
+    return ends.log_mass > ends.log_mass.max() - margin
 
 
-def weigh(land: Landscape, survey: Survey, peaks: Peak, budget: int) -> tuple[Survey, Peak]:
-    """Refine the promising peaks, with `budget` Hessians, and add their modes.
+def weigh(
+    land: Landscape, table: ModeTable, ends: Optimum, budget: int
+) -> tuple[ModeTable, Optimum]:
+    """Refine the promising ends of climbs, with `budget` Hessians, and add their modes.
 
-    Where there is no Hessian, the climbers' own estimates of the mass serve.
+    Where there is no Hessian, the climbs' own estimates of the mass serve. Also returns the ends.
     """
-    xp, masses, order = land.xp, peaks.climber.log_mass, np.arange(len(peaks.doubt))
-    leader = row(peaks.climber, masses.argmax())
-    # If there is nowhere to start, the table holds a site that shows why.
-    lost = blank_survey(land, row(peaks, xp.isfinite(peaks.climber.site.value).argmax()))
-    lost = lost._replace(stiffness=leader.scale**-2, gradients=survey.gradients)
-    survey = select(survey.modes.climber.log_mass.max() > -xp.inf, survey, lost)
+    xp, numbers = land.xp, np.arange(len(ends.log_mass))
+    table = select(table.modes.log_mass.max() > -xp.inf, table, _first_table(land, table, ends))
 
-    def consider(state: tuple) -> tuple:
-        (modes, best, stiffness, gradients), ends, waiting, left, count = state
-        i, known = xp.where(waiting, masses, -xp.inf).argmax(), modes.climber.log_mass
-        peak = rough = row(peaks, i)
-        if best is not None:
-            laplace, used, spent = refine(land, borrowed(peak, best), stiffness, left)
-            # Newton's method, too, can climb into rounding.
-            doubt = examine(land, _lone(laplace.peak.climber)).doubt[0]
-            sound = xp.isfinite(laplace.peak.climber.log_mass) & (doubt < 2 * rough.doubt + 10)
-            laplace = select(sound, laplace, blank_laplace(land, rough))
-            peak = select(sound, laplace.peak, rough)
-            left, gradients = left - used, gradients + spent + LOOKS
-        log_mass = peak.climber.log_mass
-        if best is not None:
-            best = select(log_mass > known.max(), laplace, best)
+    def weigh_next(now: _Weighing) -> _Weighing:
+        chosen = xp.where(now.waiting, ends.log_mass, -xp.inf).argmax()
+        table, optimum, hessians = now.table, row(ends, chosen), now.hessians
+        if table.fit is not None:
+            refined = _refined(land, optimum, table.fit, table.stiffness, hessians)
+            optimum = select(xp.isnan(refined.fit.optimum.log_mass), optimum, refined.fit.optimum)
+            fit = select(optimum.log_mass > table.modes.log_mass.max(), refined.fit, table.fit)
+            table = table._replace(fit=fit, gradients=table.gradients + refined.gradients)
+            hessians = hessians - refined.hessians
+        return _Weighing(
+            table=table._replace(modes=_with_mode(land, table.modes, optimum)),
+            ends=select(numbers == chosen, repeated(optimum, 1), now.ends),
+            waiting=now.waiting & ~_is_at(optimum, ends.features) & (numbers != chosen),
+            hessians=hessians,
+            weighed=now.weighed + 1,
+        )
 
-        same = _is_at(peak, modes.features) & (known > -xp.inf)
-        slot = xp.where(same.any(), same.argmax(), known.argmin())
-        modes = select((np.arange(_MOST_MODES) == slot) & (log_mass > known), _lone(peak), modes)
-        waiting &= ~_is_at(peak, peaks.features) & (order != i)
-        survey = Survey(modes, best, stiffness, gradients)
-        return survey, select(order == i, _lone(peak), ends), waiting, left, count + 1
+    def going(now: _Weighing) -> Array:
+        return now.waiting.any() & (now.weighed < _MOST_CANDIDATES)
 
-    modes = survey.modes
-    seen = _is_at(modes, peaks.features[:, None]) & modes.climber.converged
-    first = survey, peaks, promising(land, peaks) & ~seen.any(axis=1), np.int32(budget), np.int32(0)
-    return land.backend.loop(lambda s: s[2].any() & (s[4] < _MOST_CANDIDATES), consider, first)[:2]
+    known = (_is_at(table.modes, ends.features[:, None]) & table.modes.converged).any(axis=1)
+    first = _Weighing(table, ends, promising(land, ends) & ~known, xp.int32(budget), xp.int32(0))
+    last = land.backend.loop(going, weigh_next, first)
+    return last.table, last.ends
 
 
-def surprise(land: Landscape, modes: Peak, seen: Visit) -> Any:
+def excess_height(land: Landscape, modes: Optimum, seen: Visit) -> Array:
     """How high probes are for their distance from every known mode; about the same on its slopes.
 
     The slopes of a narrow mode are far lower than those of a wide one, so height would hide it.
     """
     xp = land.xp
     distances = xp.sum((seen.features[:, None] - modes.features) ** 2, axis=-1)
-    drops = modes.climber.site.value - seen.site.value[:, None]
+    drops = modes.place.value - seen.place.value[:, None]
     steepness = drops * xp.sum(modes.spreads**2, axis=-1) / distances
-    known = (modes.climber.log_mass > -xp.inf) & xp.isfinite(steepness)
+    known = (modes.log_mass > -xp.inf) & xp.isfinite(steepness)
     return -xp.max(xp.where(known, steepness, -1e30), axis=1)
 
 
-def _is_at(peak: Peak, features: Any) -> Any:
-    return (abs(features - peak.features) < _APART * peak.spreads).all(axis=-1)
+def _first_table(land: Landscape, empty: ModeTable, ends: Optimum) -> ModeTable:
+    """The table to fill. If there is nowhere to start, it holds a place that shows why."""
+    example = row(ends, land.xp.isfinite(ends.place.value).argmax())
+    leader = row(ends, ends.log_mass.argmax())
+    table = blank_table(land, example)
+    return table._replace(stiffness=leader.scale**-2, gradients=empty.gradients)
 
 
-def _lone(tree: Any) -> Any:
-    return repeated(tree, 1)
+def _refined(
+    land: Landscape, rough: Optimum, best: LaplaceFit, stiffness: Array, budget: Array
+) -> Refined:
+    """As `refine`, but blank if it ended in rounding, into which Newton's method too can climb."""
+    refined = refine(land, borrowed(rough, best), stiffness, budget)
+    end = repeated(refined.fit.optimum, 1)
+    examined = examine(land, Estimate(end.place, end.scale, end.log_mass), end.converged)
+    exact = examined.rounding_error[0] < 2 * rough.rounding_error + TOLERATED_ERROR
+    sound = land.xp.isfinite(refined.fit.optimum.log_mass) & exact
+    fit = select(sound, refined.fit, blank_fit(land, rough))
+    return Refined(fit, refined.hessians, refined.gradients + EXAMINATION_COST)
+
+
+def _with_mode(land: Landscape, modes: Optimum, new: Optimum) -> Optimum:
+    """It takes the row of the same mode, or else of the lightest, if it has more mass."""
+    same = _is_at(new, modes.features) & (modes.log_mass > -np.inf)
+    slot = land.xp.where(same.any(), same.argmax(), modes.log_mass.argmin())
+    replaced = (np.arange(_MOST_MODES) == slot) & (new.log_mass > modes.log_mass)
+    return select(replaced, repeated(new, 1), modes)
+
+
+def _is_at(optimum: Optimum, features: Array) -> Array:
+    return (abs(features - optimum.features) < _APART * optimum.spreads).all(axis=-1)

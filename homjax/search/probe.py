@@ -2,55 +2,91 @@
 
 Compact directions are probed by a random walk, which soon is uniform. Unbounded ones are probed at
 many distances from the origin, since the model's units are unknown.
+
+Probes are made in batches. Each place in a batch is a *slot*, which keeps one probe of all it made.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from homjax.backend import row, select
 from homjax.kernels.noise import counted_noise
-from homjax.search.landscape import Landscape, Site, Visit
+from homjax.search.landscape import Landscape, Place, Visit
 
 _WALK = 3  # quarter turns, after which a walker has forgotten the origin
+_QUARTER_TURN = 1.1  # in units of a compact space's own spread
+_UNIT_DIMENSIONS = 8  # In more, a probe at unit distance is no longer than in so many.
+_LOG_DISTANCE = 1.5  # the deviation of its core. Its tails are those of a normal number's cube.
+_NEAR = 0.1  # the farthest that the last slot goes
+
+
+class _Slots(NamedTuple):
+    batch: Array  # the number of the next
+    walkers: Array  # (slot, row), from which each probes
+    kept: Place
+    merits: Array  # (slot,), of those
 
 
 def probe(
-    land: Landscape, seed: Any, count: int, budget: int, merit: Callable[[Visit], Any]
-) -> tuple[Site, int]:
-    """`count` sites, from about `budget` probes, and how many it took.
+    land: Landscape, seed: Array, count: int, budget: int, merit: Callable[[Visit], Array]
+) -> tuple[Place, int]:
+    """`count` places, from about `budget` probes, and how many it took.
 
     Half are at unit distance, and the others are the probes of most `merit`.
     """
-    xp, size, compact = land.xp, 2 * count, land.least_mass > 0
-    quarter_turn = np.where(compact, 1.1 / np.sqrt(np.where(compact, land.least_mass, 1)), 0)
-    unit = np.where(compact, 0, min(1, math.sqrt(8 / land.space.dim)))
-    plain, near = np.arange(size) < count // 2, np.arange(size) == size - 1
-    walk = _WALK * bool(compact.any())
-    batches = walk + max(1, budget // size)
-    noise = counted_noise(seed, 0, batches * size * (land.size + 1))[0].reshape(batches, size, -1)
-    distance = xp.where(plain, 1, xp.exp(1.5 * noise[..., 0] * (1 + noise[..., 0] ** 2 / 4)))
-    turns, leaps = noise[..., 1:] * quarter_turn, noise[..., 1:] * unit
-    steps = turns + (np.arange(batches) >= walk)[:, None, None] * distance[..., None] * leaps
+    xp, num_slots = land.xp, 2 * count
+    at_random = np.arange(num_slots) < count // 2
     # The last slot stays near the origin, in case the density is finite only there.
-    steps = xp.where(
-        near[:, None], 0.1 * xp.minimum(distance, 1)[..., None] * (turns + leaps), steps
-    )
+    near = np.arange(num_slots) == num_slots - 1
+    walk = _WALK if np.any(land.least_mass > 0) else 0
+    num_batches = walk + max(1, budget // num_slots)
+    steps = _steps(land, seed, num_batches, walk, at_random, near)
 
-    def batch(state: tuple) -> tuple:
-        i, walkers, best, merits = state
-        seen = land.visit(walkers, row(steps, i))
-        new = xp.where(land.is_finite(seen.site), merit(seen), -xp.inf)
-        # Each plain slot keeps its latest finite probe, and each other slot its best.
-        take = xp.where(plain, new > -xp.inf, new > merits) | (i == 0)
-        walkers = select(~near & (i < walk), seen.site.Q, walkers)
-        return i + 1, walkers, *select(take, (seen.site, new), (best, merits))
+    def visit_batch(slots: _Slots) -> _Slots:
+        seen = land.visit(slots.walkers, row(steps, slots.batch))
+        merits = xp.where(land.is_finite(seen.place), merit(seen), -xp.inf)
+        # Each random slot keeps its latest finite probe, and each other slot its best.
+        keeps = xp.where(at_random, merits > -xp.inf, merits > slots.merits) | (slots.batch == 0)
+        return _Slots(
+            batch=slots.batch + 1,
+            walkers=select(~near & (slots.batch < walk), seen.place.Q, slots.walkers),
+            kept=select(keeps, seen.place, slots.kept),
+            merits=select(keeps, merits, slots.merits),
+        )
 
-    walkers = xp.broadcast_to(land.origin, (size, len(land.origin)))
-    blank = Site(walkers, xp.zeros(size), xp.zeros((size, land.size)))
-    first = np.int32(0), walkers, blank, blank.value
-    _, _, sites, merits = land.backend.loop(lambda state: state[0] < batches, batch, first)
-    favoured = xp.where(plain & (merits > -xp.inf), xp.inf, merits)
-    return row(sites, xp.argsort(-favoured, stable=True)[:count]), batches * size
+    walkers = xp.broadcast_to(land.origin, (num_slots, len(land.origin)))
+    blank = Place(walkers, xp.zeros(num_slots), xp.zeros((num_slots, land.size)))
+    first = _Slots(xp.int32(0), walkers, blank, blank.value)
+    last = land.backend.loop(lambda slots: slots.batch < num_batches, visit_batch, first)
+    priority = xp.where(at_random & (last.merits > -xp.inf), xp.inf, last.merits)
+    return row(last.kept, xp.argsort(-priority, stable=True)[:count]), num_batches * num_slots
+
+
+def _steps(
+    land: Landscape,
+    seed: Array,
+    num_batches: int,
+    walk: int,
+    at_random: np.ndarray,
+    near: np.ndarray,
+) -> Array:
+    """As (batch, slot, generator). The first `walk` batches move compact directions alone."""
+    xp, compact = land.xp, land.least_mass > 0
+    shape = num_batches, len(near), 1 + land.size
+    noise, _ = counted_noise(seed, 0, math.prod(shape))
+    noise = noise.reshape(shape)
+    z, directions = noise[..., 0], noise[..., 1:]
+
+    quarter_turn = _QUARTER_TURN / np.sqrt(np.where(compact, land.least_mass, 1))
+    turns = directions * np.where(compact, quarter_turn, 0)
+    unit = min(1, math.sqrt(_UNIT_DIMENSIONS / land.space.dim))
+    leaps = directions * np.where(compact, 0, unit)
+    distance = xp.where(at_random, 1, xp.exp(_LOG_DISTANCE * z * (1 + z**2 / 4)))[..., None]
+
+    has_walked = (np.arange(num_batches) >= walk)[:, None, None]
+    short = _NEAR * xp.minimum(distance, 1) * (turns + leaps)
+    return xp.where(near[:, None], short, turns + has_walked * distance * leaps)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 
 import homjax as hj
 from homjax.runtime import compiler
-from homjax.search import stage
+from homjax.search import rounds
 
 
 def test_each_program_is_compiled_once_and_the_loop_before_the_search_ends(monkeypatch):
-    events, compiling, climb = [], compiler._compiling, stage.climb
+    events, compiling, climb = [], compiler._compiling, rounds.climb
 
     def noted(function, *arguments):
         misses = compiling.cache_info().misses
@@ -18,7 +18,7 @@ def test_each_program_is_compiled_once_and_the_loop_before_the_search_ends(monke
         return result
 
     monkeypatch.setattr(compiler, "_compiling", noted)
-    monkeypatch.setattr(stage, "climb", lambda *all: events.append("climb") or climb(*all))
+    monkeypatch.setattr(rounds, "climb", lambda *all: events.append("climb") or climb(*all))
     compiling.cache_clear()
     space = {"axis": hj.Sphere(3), "scale": hj.Positive()}
     hj.sample(jax.random.key(0), lambda x: 9 * x["axis"][0] - jnp.log(x["scale"]) ** 2, space)

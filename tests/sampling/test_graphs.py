@@ -11,7 +11,8 @@ from examples import pose_graph
 from homjax.runtime.compiler import Host
 from homjax.runtime.tracing import trace_logdensity
 from homjax.sampling.sparsity import plan_hessian
-from homjax.search.stage import effort_for, landscape, search
+from homjax.search.effort import effort_for
+from homjax.search.stage import landscape, search
 from homjax.spaces.product import as_space
 from tests.cases import as_users, exhaustive, sample_of
 from tests.graphs import Ring
@@ -59,8 +60,8 @@ def test_the_search_finds_a_noise_level_from_a_poor_guess(guess):
             logdensity, space, {"noise": np.array(guess), "poses": ring.odometry}, seed
         )
         # The joint mode has √(1/5) of the noise, as four in five degrees of freedom are fitted.
-        assert 0.4 < np.exp(found.modes.site.Q[0, 0]) / ring.noise < 2
-        assert found.agreement[0] > 0.5
+        assert 0.4 < np.exp(found.modes.place.Q[0, 0]) / ring.noise < 2
+        assert found.hessian.agreement.hessian > 0.5
 
 
 @exhaustive
@@ -69,7 +70,7 @@ def test_the_hessian_keeps_the_slowest_direction_of_a_long_track():
     found = searched(ring.logdensity, hj.Power(SE2, 1000), Ring(1000, 1e-3, error=1).odometry)
     # The last heading is the same coordinate on either side.
     variance = jax.jit(lambda factor, e: e @ factor.solve(e))(
-        found.laplace.factor, np.eye(3000)[-3]
+        found.hessian.fit.factor, np.eye(3000)[-3]
     )
     assert_allclose(variance, ring.marginals()[-1, 0, 0], rtol=0.02)
 

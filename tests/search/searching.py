@@ -5,7 +5,8 @@ import numpy as np
 
 from homjax.sampling.engine import host_for
 from homjax.sampling.job import prepare
-from homjax.search.stage import effort_for, landscape, search
+from homjax.search.effort import effort_for
+from homjax.search.stage import landscape, search
 
 
 def searched(logdensity, space, num_seeds, init=None):
@@ -14,6 +15,9 @@ def searched(logdensity, space, num_seeds, init=None):
     job, given = prepare(jax.random.key(0), logdensity, space, init=init, **sizes), init is not None
     space = job.settings.space
     land = landscape(host_for(job), space, job.target.logdensity, job.sparsity, given)
-    effort, seeds = effort_for(space, land.plan, given, 1000), np.arange(2 * num_seeds, dtype="u4")
+    effort, seeds = (
+        effort_for(space, land.sparsity, given, 1000),
+        np.arange(2 * num_seeds, dtype="u4"),
+    )
     with np.errstate(all="ignore"):
         return [search(land, seed, job.init, effort) for seed in seeds.reshape(-1, 2)]

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 import homjax as hj
 from homjax.runtime.rounding import NUM_FACTORS, perturbed
 from homjax.runtime.tracing import trace_logdensity
-from homjax.search import climb
+from homjax.search import optimum
 from homjax.spaces.product import as_space
 from tests import truths
 from tests.cases import exhaustive, sample_of
@@ -27,7 +27,7 @@ def excesses(name):
     """How far each mode that was found lies above the point that made the data, over its limit."""
     logdensity, space, truth = getattr(textbook, name)(np.random.default_rng(0))
     found, limit = searched(logdensity, space, 4), as_space(space).dim + 10
-    heights = np.concatenate([each.modes.site.value[: each.num_modes] for each in found])
+    heights = np.concatenate([each.modes.place.value[: each.num_modes] for each in found])
     return (heights - logdensity(jax.tree.map(jnp.asarray, truth))) / limit, found
 
 
@@ -41,12 +41,14 @@ def excesses(name):
 def test_the_search_finds_the_true_mode_of_a_textbook_model(name, precision):
     excess, found = excesses(name)
     assert np.abs(excess).max() < 1
-    assert all(each.agreement[0] > 0.3 and not each.findings.unsure_search for each in found)
+    assert all(
+        each.hessian.agreement.hessian > 0.3 and not each.findings.unsure_search for each in found
+    )
 
 
 @pytest.mark.parametrize("name", ["dirichlet_counts", "counts"])
 def test_a_search_that_trusts_rounding_finds_false_modes(name, monkeypatch):
-    monkeypatch.setattr(climb, "_ULPS", 0)
+    monkeypatch.setattr(optimum, "_ULPS", 0)
     with jax.enable_x64(False):
         assert excesses(name)[0].max() > 10
 

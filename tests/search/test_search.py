@@ -50,7 +50,7 @@ def test_units_do_not_matter(units, precision):
 
 
 def needle_in_haystack(kappa=5000, basin=0.01):
-    """One mode with nearly all the mass, and eleven wider ones that catch most climbers."""
+    """One mode with nearly all the mass, and eleven wider ones that catch most climbs."""
     means = truths.haar(np.random.default_rng(0), 12, 3, 1)[..., 0]
     density = on_sphere((1, means[0], kappa), *((1e-6, mean, 100) for mean in means[1:]))
     uniform = truths.haar(np.random.default_rng(1), 10_000, 3, 1)[..., 0]
@@ -141,7 +141,7 @@ def test_a_start_whose_force_nearly_overflows_is_left(init):
             assert truths.z_score(result.draws, special.digamma(3)) < Z_LIMIT
 
 
-def test_a_climber_turns_back_from_the_neck_of_a_funnel(monkeypatch):
+def test_a_climb_turns_back_from_the_neck_of_a_funnel(monkeypatch):
     def funnel(x):
         """Its peak has x[0] = −10, where the mass has x[0] = 0 ± 1."""
         return -(x[0] ** 2 + jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) + 20 * x[0]) / 2
