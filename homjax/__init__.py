@@ -4,7 +4,7 @@ The names listed here, `homjax.plot` and `homjax.interop` are the public interfa
 """
 
 from homjax import distributions
-from homjax.diagnostics.health import SamplingWarning
+from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.integrators import (
     Integrator,
     campostrini,

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 PyTree: TypeAlias = Any  # arrays in any nesting, where the code does not care which
 T = TypeVar("T")
@@ -98,6 +98,17 @@ def repeated(tree: T, *counts: int) -> T:
     """Copies of a pytree, along new leading axes."""
     xp = namespace(tree)
     return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (*counts, *np.shape(leaf))), tree)
+
+
+def pack(record: tuple, dtype: DTypeLike) -> Array:
+    """The fields of a named tuple on a last axis. One array is quicker to carry than several."""
+    xp = namespace(record)
+    return xp.stack(xp.broadcast_arrays(*(xp.asarray(field, dtype) for field in record)), axis=-1)
+
+
+def unpack(kind: Callable[..., T], packed: Array) -> T:
+    """The inverse of `pack`, but that all fields keep its dtype."""
+    return kind(*(packed[..., i] for i in range(packed.shape[-1])))
 
 
 def product(A: Any, B: Any) -> Any:

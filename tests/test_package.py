@@ -57,7 +57,7 @@ def test_imports_point_down_the_layers():
 def test_no_modules_import_each_other():
     graph = import_graph(PACKAGE)
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("homjax.kernels.hmc") < order.index("homjax.sampling.chain")
+    assert order.index("homjax.kernels.hmc") < order.index("homjax.sampling.moves.hmc")
 
 
 @pytest.mark.parametrize(

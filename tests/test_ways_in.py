@@ -6,7 +6,9 @@ call. Or it is refused, and the manual's table gives the reason.
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
@@ -262,9 +264,7 @@ def _in_float32():
 
 
 @pytest.mark.parametrize(("feature", "way"), CELLS)
-def test_a_feature_is_right_and_as_efficient_by_any_way(feature, way, request):
-    if feature == "joint move" and way in ("jit", "vmap", "NumPyro"):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="the runner picks the moves"))
+def test_a_feature_is_right_and_as_efficient_by_any_way(feature, way):
     model_of = FEATURES[feature]
     model, runs = model_of(), WAYS[way](model_of)
     for run, direct, data in zip(runs, directly(model_of), model.data, strict=False):
@@ -288,3 +288,14 @@ def test_a_model_needs_its_feature(feature, without):
 def test_window_adaptation_has_no_tempering():
     with pytest.raises(TypeError, match="tempering"):
         through_window_adaptation(two_poles)
+
+
+def test_the_manual_has_this_table_and_a_reason_for_each_refusal():
+    page = (Path(__file__).parents[1] / "docs/tuning.md").read_text("utf-8")
+    table = re.search(r"## One sampler.*?\n(\|.*?)\n\n", page, re.DOTALL)[1]
+    header, _, *rows = ([cell.strip() for cell in row.split("|")] for row in table.splitlines())
+    for feature in FEATURES:
+        (row,) = (row for row in rows if feature.lower() in row[1].lower())
+        for way in WAYS.keys() - {"direct"}:
+            (cell,) = (cell for name, cell in zip(header, row, strict=True) if way in name)
+            assert re.match(r"No: \w+" if (feature, way) in REFUSED else "Yes", cell)

@@ -1,10 +1,14 @@
 """The latest transitions of some chains, from which the end of a window learns.
 
-It is one array, a ring with axes (time, chain, entry), so that the loop writes it in one go.
+Each is one *entry*, a vector that `pack` makes of a `Transition`. An ensemble keeps them in one
+array, a ring with axes (time, chain, entry), so that the loop writes it in one go. Under tempering,
+an axis for the temperature comes before the chain's.
 """
 
+import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,73 +23,111 @@ from homjax.kernels.noise import fixed_normal
 from homjax.spaces.base import Frame, Space
 from homjax.spaces.parts.sides import with_sides_of
 
+# The transitions that a run remembers: so many for each generator, within bounds.
+_PER_GENERATOR, _USUAL_BOUNDS = 32, (256, 512)
+_MOST_NUMBERS = 2**20  # transitions times generators
+_FEWEST = 32
 _LEAST_DEPTH = 8
 
 
+class Transition(NamedTuple):
+    """Positions and gradients are rows. All fields share any leading axes."""
+
+    start: Array
+    start_gradient: Array
+    end: Array
+    end_gradient: Array
+    energy_error: Array
+    steps: Array
+
+
+class Recent(NamedTuple):
+    """The later half of warm-up, repeated to fill the ring."""
+
+    entries: Array  # (chain, time, entry), after any axis for the temperature
+    counted: Array  # (time,): false for the repetitions
+
+
 class Pairs(NamedTuple):
-    """Transitions in the coordinates of a frame, with axes (chain, time)."""
+    """Transitions in the coordinates of a frame, with leading axes (chain, time)."""
 
     frame: Frame
-    displacement: Array
-    change: Array  # of force, negated
+    displacement: Array  # (..., generator)
+    change: Array  # (..., generator): of force, negated
     moved: Array  # False across a rejection, where rounding may still leave a displacement
-    ties: tuple[Array, Array]  # the frame's `tie` of a generic vector
-    features: Array  # before and after, on a leading axis
+    averaged: Array  # (generator,): a generic vector after the frame's `tie`
+    tied: Array  # (generator,): which that averages
+    before: Array  # (..., feature)
+    after: Array
 
 
-def shape(space: Space, num_chains: int, num_ensembles: int) -> tuple[int, int]:
-    """The depth of one ensemble's ring and its number of chains. Large spaces keep fewer."""
-    wanted = max(np.clip(32 * space.num_generators, 256, 512), num_chains * num_ensembles)
-    pairs = max(min(wanted, 2**20 // space.num_generators), 32) // num_ensembles
-    chains = max(min(num_chains, pairs // _LEAST_DEPTH), 1)
-    return max(math.ceil(pairs / chains), 2), int(chains)
+class Size(NamedTuple):
+    """Of one ensemble's ring."""
+
+    depth: int
+    num_chains: int
 
 
-def entry(space: Space, before: Evaluation, after: Evaluation, error: Any, steps: Any) -> Any:
-    """What is kept of each chain's transition."""
-    ends = [to_rows(space, part) for at in (before, after) for part in (at.Q, at.gradient)]
-    xp = namespace(ends)
-    return xp.concatenate([*ends, xp.stack([error, steps.astype(error.dtype)], -1)], axis=-1)
+def size(space: Space, num_ensembles: int, ensemble_size: int) -> Size:
+    """Large spaces keep fewer."""
+    usual = int(np.clip(_PER_GENERATOR * space.num_generators, *_USUAL_BOUNDS))
+    wanted = max(usual, ensemble_size * num_ensembles)
+    total = max(min(wanted, _MOST_NUMBERS // space.num_generators), _FEWEST) // num_ensembles
+    num_chains = max(min(ensemble_size, total // _LEAST_DEPTH), 1)
+    return Size(max(math.ceil(total / num_chains), 2), num_chains)
 
 
-def errors_and_steps(entries: Any) -> tuple[Any, Any]:
-    return entries[..., -2], entries[..., -1]
+def pack(space: Space, start: Evaluation, end: Evaluation, error: Array, steps: Array) -> Array:
+    """The entries of transitions, on any leading axes."""
+    rows = [to_rows(space, part) for part in (start.Q, start.gradient, end.Q, end.gradient)]
+    numbers = [error[..., None], steps.astype(error.dtype)[..., None]]
+    return namespace(rows).concatenate(rows + numbers, axis=-1)
 
 
-def positions(space: Space, entries: Any) -> Any:
-    """Where the transitions ended, as rows."""
-    return entries[..., 2 * position_size(space) : 3 * position_size(space)]
+def unpack(space: Space, entries: Array) -> Transition:
+    edges = range(0, 5 * position_size(space), position_size(space))
+    start, start_gradient, end, end_gradient = (
+        entries[..., first:stop] for first, stop in itertools.pairwise(edges)
+    )
+    return Transition(start, start_gradient, end, end_gradient, entries[..., -2], entries[..., -1])
 
 
-def recent(rings: Any, window: Window) -> tuple[Any, Any]:
-    """The later half of warm-up from every ensemble's ring, as (chain, time), and which are new.
-
-    It is repeated to fill the ring.
-    """
+def recent(rings: Array, window: Window) -> Recent:
+    """From every ensemble's ring, on a leading axis. Under the last mass, only this window."""
     xp, depth = namespace(rings), rings.shape[1]
     span = xp.where(window.refits, window.stop // 2 + 1, window.stop - window.start)
-    span, age = xp.clip(span, 1, depth), np.arange(depth - 1, -1, -1)
-    entries = row(xp.swapaxes(rings, 0, 1), (window.stop - 1 - age % span) % depth)
-    return xp.swapaxes(entries.reshape(depth, -1, entries.shape[-1]), 0, 1), age < span
+    span = xp.clip(span, 1, depth)
+    age = np.arange(depth - 1, -1, -1)
+    by_time = row(xp.swapaxes(rings, 0, 1), (window.stop - 1 - age % span) % depth)
+    entries = xp.moveaxis(by_time, (0, 1), (-2, -4))  # (..., ensemble, chain, time, entry)
+    return Recent(entries.reshape(*entries.shape[:-4], -1, *entries.shape[-2:]), age < span)
 
 
 def pairs(space: Space, refits_frame: bool, frame: Frame, entries: Array) -> Pairs:
     """The transitions in the frame that suits them, if `refits_frame`, or else in the given one."""
-    n = position_size(space)
-    Q0, gradient0, Q, gradient = (from_rows(space, entries[..., i * n :]) for i in range(4))
+    seen = unpack(space, entries)
+    start, end = from_rows(space, seen.start), from_rows(space, seen.end)
     if refits_frame:
-        frame = with_sides_of(frame, space.fit_frame(Q, gradient))
+        frame = with_sides_of(frame, space.fit_frame(end, from_rows(space, seen.end_gradient)))
 
-    def each(function: Any) -> Any:
+    def each(function: Callable) -> Callable:
         return jax.vmap(jax.vmap(function))
 
-    both = jax.tree.map(lambda *two: jnp.stack(two), (Q0, gradient0), (Q, gradient))
-    forces = jax.vmap(each(lambda *at: space.force(frame, *at)))(*both)
+    # Both ends are on one more axis, so that each function is compiled once.
+    ends = from_rows(space, jnp.stack([seen.start, seen.end]))
+    gradients = from_rows(space, jnp.stack([seen.start_gradient, seen.end_gradient]))
+    force_at_start, force_at_end = jax.vmap(each(lambda *at: space.force(frame, *at)))(
+        ends, gradients
+    )
+    before, after = jax.vmap(each(space.features))(ends)
+    averaged, tied = space.tie(frame, jnp.asarray(fixed_normal(space.num_generators), float))
     return Pairs(
-        frame,
-        each(lambda *ends: space.chord(frame, *ends))(Q, Q0),
-        forces[0] - forces[1],
-        jnp.any(entries[..., :n] != positions(space, entries), axis=-1),
-        space.tie(frame, jnp.asarray(fixed_normal(space.num_generators), float)),
-        jax.vmap(each(space.features))(both[0]),
+        frame=frame,
+        displacement=each(lambda Q, origin: space.chord(frame, Q, origin))(end, start),
+        change=force_at_start - force_at_end,
+        moved=jnp.any(seen.start != seen.end, axis=-1),
+        averaged=averaged,
+        tied=tied,
+        before=before,
+        after=after,
     )

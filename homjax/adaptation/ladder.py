@@ -5,20 +5,26 @@ Deligiannidis and Doucet. Arrays have the coldest temperature first.
 """
 
 import dataclasses
+import enum
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.backend import namespace, select
+from homjax.backend import namespace
 from homjax.dynamics.positions import from_rows
 from homjax.spaces.base import Point, Position, Space
 
 _WIDER = 2.0  # the reference's standard deviation over the target's
 _LARGEST_LOG_WEIGHT = 30.0
+_LEAST_SIZE, _SIZE_GROWTH, _LARGEST_SIZE = 16, 6, 48  # temperatures
+_SMALL = 32  # dimensions
+_SWEEPS_BETWEEN_MODES, _SWEEPS_IN_ONE_MODE, _SWEEPS_IF_LARGE = 40, 16, 4
+_LEAST_BARRIER = 0.002  # of a gap, so that temperatures stay distinct
+_HIGHEST_RATE = 0.95  # of rejections, that a gap is credited with
 
 
 class Gaussian(NamedTuple):
@@ -41,37 +47,48 @@ class Reference:
 
 
 class Ladder(NamedTuple):
-    betas: Array  # from 1 down to 0
-    log_ratios: Array  # of the normalisers of neighbours, from the last window
+    betas: Array  # (temperature,), from 1 down to 0
+    log_ratios: Array  # (pair,): of the normalisers of neighbours, from the last window
     law: Gaussian
 
 
 class Record(NamedTuple):
-    """Sums over the sweeps of a window, for each pair of neighbours and each chain."""
+    """Over the sweeps of a window, with axes (pair of neighbours, chain)."""
 
-    rejections: Array
+    rejections: Array  # their expected number
     supported: Array  # sweeps in which both had a positive density under the target
-    surprise: Array  # log mean of the weights from the hotter to the colder, less `log_ratios`
+    log_weights: Array  # log mean of the weights from the hotter to the colder, less `log_ratios`
 
 
-class Journey(NamedTuple):
-    """What travels with each replica."""
+class Heading(enum.IntEnum):
+    """Where a replica is bound, to complete a round trip."""
 
-    stage: Array  # 0 until it has been hottest, then 1, and 2 once it has been coldest since
-    round_trips: Array
+    NOWHERE = 0  # It has yet to be the hottest.
+    COLD = 1
+    HOT = 2
+
+
+class RoundTrips(NamedTuple):
+    """What travels with each replica, with axes (temperature, chain)."""
+
+    heading: Array
+    completed: Array
 
 
 def default_size(space: Space) -> int:
     """The number of temperatures. What a replica must cross grows as the root of the dimension."""
-    return min(16 + round(6 * math.sqrt(space.dim)), 48)
+    return min(_LEAST_SIZE + round(_SIZE_GROWTH * math.sqrt(space.dim)), _LARGEST_SIZE)
 
 
-def sweeps_per_draw(space: Space, several_modes: Any) -> Any:
+def sweeps_per_draw(space: Space, several_modes: Array) -> Array:
     """A narrow mode is seldom entered or left, so its share needs many. Large spaces get few."""
-    return select(several_modes, *((40, 16) if space.dim <= 32 else (4, 4)))
+    xp = namespace(several_modes)
+    if space.dim > _SMALL:
+        return xp.int32(_SWEEPS_IF_LARGE)
+    return xp.where(several_modes, _SWEEPS_BETWEEN_MODES, _SWEEPS_IN_ONE_MODE).astype(np.int32)
 
 
-def init(size: int, coolest: Any, law: Gaussian) -> Ladder:
+def init(size: int, coolest: Array, law: Gaussian) -> Ladder:
     """Equal ratios from 1 down to the β at which the target begins to matter, and then 0."""
     xp = namespace(coolest)
     return Ladder(xp.append(coolest ** np.linspace(0, 1, size - 1), 0), xp.zeros(size - 1), law)
@@ -80,32 +97,39 @@ def init(size: int, coolest: Any, law: Gaussian) -> Ladder:
 def observe(
     ladder: Ladder, record: Record, slopes: Array, probabilities: Array, count: Array
 ) -> tuple[Record, Array]:
-    """Take in the `count`-th sweep. Also returns a number whose mean is log Z, to first order."""
+    """Take in the `count`-th sweep, whose `slopes` are (temperature, chain).
+
+    Also returns a number for each chain whose mean is log Z, to first order.
+    """
     supported = jnp.isfinite(slopes[:-1] + slopes[1:])
     log_weights = (ladder.betas[:-1] - ladder.betas[1:])[:, None] * slopes[1:]
-    surprises = log_weights - ladder.log_ratios[:, None]
+    log_weights = log_weights - ladder.log_ratios[:, None]
+    earlier = record.log_weights + jnp.log1p(-1 / count)
     record = Record(
-        record.rejections + jnp.where(supported, 1 - probabilities, 0),
-        record.supported + supported,
-        jnp.logaddexp(record.surprise + jnp.log1p(-1 / count), surprises - jnp.log(count)),
+        rejections=record.rejections + jnp.where(supported, 1 - probabilities, 0),
+        supported=record.supported + supported,
+        log_weights=jnp.logaddexp(earlier, log_weights - jnp.log(count)),
     )
-    excess = jnp.exp(jnp.minimum(surprises, _LARGEST_LOG_WEIGHT)) - 1
+    excess = jnp.exp(jnp.minimum(log_weights, _LARGEST_LOG_WEIGHT)) - 1
     return record, jnp.sum(ladder.log_ratios) + jnp.sum(excess, axis=0)
 
 
-def travel(journey: Journey) -> Journey:
+def travel(trips: RoundTrips) -> RoundTrips:
     """Note which replicas are now at the two ends."""
-    stage, rung = journey.stage, jnp.arange(len(journey.stage))[:, None]
-    coldest, hottest = rung == 0, rung == len(stage) - 1
-    trips = journey.round_trips + (hottest & (stage == 2))
-    return Journey(jnp.where(hottest, 1, jnp.where(coldest & (stage == 1), 2, stage)), trips)
+    rung = jnp.arange(len(trips.heading))[:, None]
+    coldest, hottest = rung == 0, rung == len(rung) - 1
+    turns_back = coldest & (trips.heading == Heading.COLD)
+    heading = jnp.where(hottest, Heading.COLD, jnp.where(turns_back, Heading.HOT, trips.heading))
+    completed = trips.completed + (hottest & (trips.heading == Heading.HOT))
+    return RoundTrips(heading.astype(np.int32), completed)
 
 
 def log_ratios(ladder: Ladder, record: Record) -> Array:
     """The stepping-stone estimates, from all chains."""
     xp = namespace(record)
-    top = xp.max(record.surprise, axis=1)
-    return ladder.log_ratios + top + xp.log(xp.mean(xp.exp(record.surprise - top[:, None]), axis=1))
+    top = xp.max(record.log_weights, axis=1)
+    weights = xp.exp(record.log_weights - top[:, None])
+    return ladder.log_ratios + top + xp.log(xp.mean(weights, axis=1))
 
 
 def respace(betas: Array, record: Record) -> Array:
@@ -116,7 +140,7 @@ def respace(betas: Array, record: Record) -> Array:
     xp = namespace(record)
     rates = xp.sum(record.rejections, axis=1) / xp.maximum(xp.sum(record.supported, axis=1), 1)
     # A rate near 1 stands for a far larger gap.
-    barrier = xp.append(0, xp.cumsum(0.002 - xp.log1p(-0.95 * rates)))
+    barrier = xp.append(0, xp.cumsum(_LEAST_BARRIER - xp.log1p(-_HIGHEST_RATE * rates)))
     marks = barrier[-1] * np.linspace(0, 1, len(betas))
     # Rejections grow with log β, but with β itself in the last gap.
     knee = betas[-2] / 2

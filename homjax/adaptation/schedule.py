@@ -1,7 +1,10 @@
-"""A run's iterations: warm-up in windows, between which the mass is refitted, and then draws."""
+"""A run's iterations: warm-up in windows, between which the mass is refitted, and then draws.
+
+The records here hold plain numbers. A compiled program gets each field as an array.
+"""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,31 +14,42 @@ _GROWTH = 1.6
 _LAST_REFIT = 0.65  # of warm-up; the rest tunes the step size and the length for the final mass
 _FIRST_LENGTH = 0.1  # of warm-up; before it, chains have no spread by which to judge a length
 _FINAL_TRANSITIONS = 480  # of all chains, which tune the step size of a run that has settled
+_LONGEST_FINAL = 200  # iterations
+# A window that refits allows one step for so many iterations of warm-up, and at least so many.
+_ITERATIONS_A_STEP, _LEAST_STEPS = 5, 3
 
 
 class Window(NamedTuple):
     """Iterations `start` to `stop`, with at most `max_steps` steps each."""
 
-    start: Any
-    stop: Any
-    max_steps: Any
-    tunes_length: Any
-    refits: Any  # whether the mass is refitted at its end
-    needed: Any  # whether a run that has settled, or given up, still takes it
-    goes_on: Any = _NO  # whether the next window, if it is taken, carries on this one's averages
+    start: int
+    stop: int
+    max_steps: int
+    tunes_length: np.bool_ = _NO
+    refits: np.bool_ = _NO  # whether the mass is refitted at its end
+    needed: np.bool_ = _YES  # whether a run that has settled, or given up, still takes it
+    goes_on: np.bool_ = _NO  # whether the next window, if it is taken, carries on its averages
+    before_final: np.bool_ = _NO  # whether another follows, under a mass that will not change
 
 
 class Segment(NamedTuple):
     """What the loop runs at a time: `draws` times `thin` iterations, from `first` on."""
 
-    first: Any
-    draws: Any
-    thin: Any
-    max_steps: Any
-    tunes: Any
-    tunes_length: Any
-    final: Any  # whether the mass will not change again
-    repeat: Any = 0  # which of an iteration's transitions this is; the loop fills it in
+    first: int
+    draws: int
+    thin: int
+    max_steps: int
+    tunes: np.bool_
+    tunes_length: np.bool_
+    final: np.bool_  # whether the mass will not change again
+
+    @classmethod
+    def drawing(cls, first: int, draws: int, thin: int, max_steps: int) -> "Segment":
+        return cls(first, draws, thin, max_steps, tunes=_NO, tunes_length=_NO, final=_YES)
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.draws * self.thin
 
 
 class Schedule(NamedTuple):
@@ -51,47 +65,58 @@ class Schedule(NamedTuple):
 
     @property
     def windows(self) -> list[Window]:
-        """Windows that grow geometrically, as does their allowance of steps.
+        refitting = self._refitting_windows()
+        start = refitting[-1].stop if refitting else 0
+        windows = refitting + self._final_windows(start)
+        return [window for window in windows if window.stop > window.start]
+
+    def _refitting_windows(self) -> list[Window]:
+        """They grow geometrically, as does their allowance of steps.
 
         A few steps show the curvature, so long trajectories under a bad mass would be wasted.
         """
-        ends, end = list[int](), _LAST_REFIT * self.num_warmup
-        while end >= _FIRST_WINDOW - 1:
-            ends.insert(0, round(end))
-            end /= _GROWTH
-        early = [
+        stops, stop = list[int](), _LAST_REFIT * self.num_warmup
+        while stop >= _FIRST_WINDOW - 1:
+            stops.insert(0, round(stop))
+            stop /= _GROWTH
+        return [
             Window(
-                a,
-                b,
-                min(self.max_steps, max(3, b // 5)),
-                b > _FIRST_LENGTH * self.num_warmup,
-                _YES,
-                _NO,
+                start,
+                stop,
+                max_steps=min(self.max_steps, max(_LEAST_STEPS, stop // _ITERATIONS_A_STEP)),
+                tunes_length=np.bool_(stop > _FIRST_LENGTH * self.num_warmup),
+                refits=_YES,
+                needed=_NO,
+                before_final=np.bool_(stop == stops[-1]),
             )
-            for a, b in itertools.pairwise([0, *ends])
+            for start, stop in itertools.pairwise([0, *stops])
         ]
-        start = ends[-1] if ends else 0
-        least = min(max(_FINAL_TRANSITIONS // self.num_chains, _FIRST_WINDOW), 200)
-        # The rest is a window of its own only if it is long enough to tune better.
-        middle = start + least if start + 2 * least <= self.num_warmup else self.num_warmup
-        final = (
-            Window(
-                start, middle, self.max_steps, _YES, _NO, _YES, np.bool_(middle < self.num_warmup)
-            ),
-            Window(middle, self.num_warmup, self.max_steps, _YES, _NO, _NO),
-        )
-        return [window for window in (*early, *final) if window.stop > window.start]
+
+    def _final_windows(self, start: int) -> list[Window]:
+        """One that every run takes, and the rest, if that is long enough to tune better."""
+        least = min(max(_FINAL_TRANSITIONS // self.num_chains, _FIRST_WINDOW), _LONGEST_FINAL)
+        if start + 2 * least > self.num_warmup:
+            return [Window(start, self.num_warmup, self.max_steps, tunes_length=_YES)]
+        first = Window(start, start + least, self.max_steps, tunes_length=_YES)
+        rest = first._replace(start=first.stop, stop=self.num_warmup, needed=_NO)
+        return [first._replace(goes_on=_YES, before_final=_YES), rest]
 
     def warming(self, window: Window, first: int, iterations: int) -> Segment:
         """Some iterations of a window."""
         return Segment(
-            first, iterations, 1, window.max_steps, 1, window.tunes_length, not window.refits
+            first,
+            draws=iterations,
+            thin=1,
+            max_steps=window.max_steps,
+            tunes=_YES,
+            tunes_length=window.tunes_length,
+            final=~window.refits,
         )
 
     def drawing(self, first_draw: int, draws: int) -> Segment:
         """Some draws."""
         first = self.num_warmup + first_draw * self.thin
-        return Segment(first, draws, self.thin, self.max_steps, 0, 0, 1)
+        return Segment.drawing(first, draws, self.thin, self.max_steps)
 
     def draws_by(self, iteration: int) -> int:
         """How many draws are finished at an iteration."""

@@ -30,15 +30,15 @@ class Replicas(NamedTuple):
 class ChainState(NamedTuple):
     """Where chains ended, and how they were tuned. Pass it as `init` to carry on from there."""
 
-    Q: Position
+    Q: Position  # with a leading axis for the chain
     step_size: Array
     length: Array
     mass: Mass
     frame: Frame
     hessian: Hessian | None = None
     replicas: Replicas | None = None
-    repeats: Array | None = None
-    still: Array | None = None  # transitions for which each chain has not moved
+    repeats: Array | None = None  # transitions in a draw
+    still: Array | None = None  # (chain,): transitions for which each has not moved
     anchor: Position | None = None  # that draws are aligned to, on a `Quotient`
     joint: Joint | None = None
 
@@ -47,7 +47,7 @@ def metric_in_use(learnt: Metric, hessian: Hessian | None) -> Metric:
     """The learnt metric, or the Hessian's. If it is known which, the other is left out."""
     if hessian is None:
         return learnt
-    (mass, frame), in_use = hessian
-    if not is_traced(in_use):
-        return hessian.metric if in_use else learnt
-    return Metric(Either(in_use, mass, learnt.mass), select(in_use, frame, learnt.frame))
+    if not is_traced(hessian.in_use):
+        return hessian.metric if hessian.in_use else learnt
+    mass = Either(hessian.in_use, hessian.metric.mass, learnt.mass)
+    return Metric(mass, select(hessian.in_use, hessian.metric.frame, learnt.frame))

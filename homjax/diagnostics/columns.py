@@ -43,6 +43,16 @@ def columns_of(space: Space | None, draws: Any, num_chains: int, root: str = "x"
     ]
 
 
+def locate(variables: list[Columns], index: int | np.integer) -> tuple[Columns, int]:
+    """The variable and its column, for a column that is counted through all the variables."""
+    column = int(index)
+    for columns in variables:
+        if column < columns.values.shape[-1]:
+            return columns, column
+        column -= columns.values.shape[-1]
+    raise IndexError(index)
+
+
 def blocks(x: np.ndarray, least: int = 16) -> Iterator[np.ndarray]:
     """A few columns at a time, as floats. XLA needs no temporaries, so it gets them all."""
     width = max(math.ceil(_BLOCK / (x.shape[0] * x.shape[1])), least)

@@ -9,7 +9,7 @@ import functools
 import math
 import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,22 @@ LEAST_DRAWS = 4
 MANY_CHAINS = 64  # So many are judged against each other, however short they are.
 
 _ENOUGH_LAGS = 40  # Shorter chains cut the sum of their autocorrelations short.
+
+
+class Tails(NamedTuple):
+    """How far draws lie from their median."""
+
+    median_distance: np.ndarray
+    far_distance: np.ndarray  # which one draw in a hundred passes
+    shorter: np.ndarray  # the length of the shorter tail
+    far_ess: np.ndarray  # of whether a draw is that far
+
+
+class Figures(NamedTuple):
+    r_hat: jax.Array
+    ess_bulk: jax.Array
+    ess_tail: jax.Array
+    tails: Tails
 
 
 def _where_defined(
@@ -75,11 +91,21 @@ def _mcse(x: np.ndarray) -> np.ndarray:
     return np.std(x, axis=(-2, -1), ddof=1) / np.sqrt(_ess(_split(x)))
 
 
-def traced_figures(x: Any) -> tuple[Any, Any, Any]:
-    """`r_hat`, `ess_bulk` and `ess_tail` of draws (chain, draw) in JAX, as one small program."""
+def tails(x: np.ndarray) -> Tails:
+    """Of one quantity's draws (chain, draw)."""
+    x = _split(x)
+    deviations = x - np.median(x)
+    distances = np.sort(np.abs(deviations), axis=None)
+    far = np.abs(deviations) > _far_distance(distances)
+    return _tails(deviations, distances, _ess(far.astype(float)))
+
+
+def traced_figures(x: Any) -> Figures:
+    """All the diagnostics of one quantity's draws (chain, draw) in JAX, as one small program."""
     x = _split(x)
     size, ordered = x.size, jnp.sort(x.ravel(), stable=False)
-    folded = jnp.abs(x - (ordered[size // 2 - 1] + ordered[size // 2]) / 2)
+    deviations = x - (ordered[size // 2 - 1] + ordered[size // 2]) / 2
+    folded = jnp.abs(deviations)
     tables = jnp.stack([ordered, jnp.sort(folded.ravel(), stable=False)])
     # The two ends of each run of ties, in one search.
     rows = jnp.stack([x, folded])
@@ -87,9 +113,21 @@ def traced_figures(x: Any) -> tuple[Any, Any, Any]:
     ends = jax.vmap(jnp.searchsorted)(tables, jnp.stack([rows, above], axis=1))
     levels = (ends.sum(axis=1).astype(float) + 1 / 4) / (size + 1 / 4) - 1
     scores = math.sqrt(2) * jax.lax.erf_inv(levels)
-    tails = [(x <= ordered[int(p * (size - 1))]).astype(float) for p in (0.05, 0.95)]
-    bulk, *tail = _ess(jnp.stack([scores[0], *tails]))
-    return jnp.fmax(*_variance_ratio(scores)), bulk, jnp.minimum(*tail)
+    sides = [x <= ordered[int(p * (size - 1))] for p in (0.05, 0.95)]
+    far = folded > _far_distance(tables[1])
+    bulk, low, high, far_ess = _ess(jnp.stack([scores[0], *sides, far], dtype=float))
+    r_hat = jnp.fmax(*_variance_ratio(scores))
+    return Figures(r_hat, bulk, jnp.minimum(low, high), _tails(deviations, tables[1], far_ess))
+
+
+def _far_distance(distances: Any) -> np.ndarray:
+    return distances[int(0.99 * (len(distances) - 1))]
+
+
+def _tails(deviations: np.ndarray, distances: Any, far_ess: np.ndarray) -> Tails:
+    """From the deviations from the median, and their sizes in order."""
+    shorter = library(deviations).minimum(-deviations.min(), deviations.max())
+    return Tails(distances[len(distances) // 2], _far_distance(distances), shorter, far_ess)
 
 
 def _split(x: np.ndarray) -> np.ndarray:

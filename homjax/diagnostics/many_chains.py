@@ -7,11 +7,13 @@ test here, whatever their autocorrelation. All of it works in NumPy and in JAX.
 
 import functools
 import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from homjax.diagnostics.columns import Columns, is_constant
+from homjax.diagnostics.optima import Visits
 from homjax.diagnostics.screen import by_column
 from homjax.diagnostics.variables import library
 
@@ -34,28 +36,34 @@ class Signs(NamedTuple):
     drift: np.ndarray
 
 
-def signs(variables: list[Columns], health: dict) -> Signs:
+def signs(variables: list[Columns], superchains: Array | None) -> Signs:
     """The columns of all variables are in one row."""
-    found = by_column(functools.partial(_measures, health.get("superchains")), variables)
+    found = by_column(functools.partial(_measures, superchains), variables)
     xp = library(found[0])
     gap, starts, drift = xp.nan_to_num(xp.concatenate(found, axis=1))
     limit = _z_limit(6 * len(gap))
     return Signs(gap, starts / limit, drift / limit)
 
 
-def first_step(stats: dict, health: dict) -> Any:
+def mode_remembered(visits: Visits, superchains: Array) -> np.ndarray:
+    """As `Signs.starts`, for the optimum that each chain is at. No one column need show it well."""
+    xp, num_modes = library(visits.home), len(visits.shares)
+    is_at = (visits.home[:, None] == np.arange(num_modes)).astype(float)
+    return xp.max(xp.nan_to_num(_nested(xp.asarray(is_at), superchains))) / _z_limit(num_modes)
+
+
+def first_step(lp: np.ndarray | None, before: Array | None) -> np.ndarray | int:
     """As `Signs.drift`, for a run of one draw: how the log density moved on the way to it."""
-    if "lp_before" not in health or stats["lp"].shape[1] > 1:
+    if lp is None or before is None or lp.shape[1] > 1:
         return 0
-    xp = library(stats["lp"])
-    return _asymmetry(xp.sign(stats["lp"][:, 0] - health["lp_before"])) / _z_limit(2)
+    return _asymmetry(library(lp).sign(lp[:, 0] - before)) / _z_limit(2)
 
 
 def _z_limit(tests: int) -> float:
     return -statistics.NormalDist().inv_cdf(_FALSE_ALARMS / tests)
 
 
-def _measures(labels: Any, x: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+def _measures(labels: Array | None, x: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     xp, half = library(x), x.shape[1] // 2
     least, _, first, middle, third, _, most = quantiles
     # Like ranks, these scores are bounded and about symmetric, but they need no sort.
@@ -78,7 +86,7 @@ def _asymmetry(changes: np.ndarray) -> np.ndarray:
     return abs(changes.sum(axis=0)) / (changes**2).sum(axis=0) ** 0.5
 
 
-def _nested(means: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _nested(means: np.ndarray, labels: Array) -> np.ndarray:
     """The z-score of the variance between superchains, against that of the chains within them.
 
     These are the terms of the nested R-hat of Margossian and others. Their ratio has Fisher's F

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from homjax.diagnostics import convergence
 from homjax.diagnostics.columns import Columns, as_rows, blocks, from_circular_mean
@@ -19,6 +20,7 @@ _SHORT_RUN_TIME = 8  # A run too short for that ESS may have this autocorrelatio
 _HEALTHY_TIME = 5
 _MANY_CHAINS_TIME = 15  # Their number makes up for slow mixing, which they also measure exactly.
 _FALSE_ALARMS = 0.01
+_ESS_NOISE = 45  # draws that each unit of log odds costs an estimate of the ESS
 _SCREENED_SHARE = 0.4  # of the longest time allowed; the screen runs low, and is noisy
 _ROUNDS = 0, 2, 4, 8, MOST_SUSPECTS  # Suspects are diagnosed in these batches, until one fails.
 _MOST_VALUES = 4_000_000  # of one variable whose R-hat is computed, as in the summary
@@ -31,10 +33,10 @@ class Limits(NamedTuple):
     ess_bulk: float
     ess_tail: float
 
-    def excess(self, r_hat: Any, bulk: Any, tail: Any) -> np.ndarray:
+    def excess(self, r_hat: ArrayLike, bulk: ArrayLike, tail: ArrayLike) -> np.ndarray:
         """How bad the worst of the three is, on a scale where 1 is the limit. NaN counts as 0."""
         xp = library(r_hat)
-        ess = xp.fmax(self.ess_bulk / bulk, self.ess_tail / tail)
+        ess = xp.fmax(xp.divide(self.ess_bulk, bulk), xp.divide(self.ess_tail, tail))
         return xp.nan_to_num(xp.fmax((r_hat - 1) / (self.r_hat - 1), ess))
 
     def suspect_time(self, chains: int, draws: int) -> float:
@@ -53,18 +55,21 @@ def limits_for(chains: int, draws: int, num_quantities: int) -> Limits:
     if draws < least_draws(chains):
         return Limits(math.inf, 0, 0)
     # R-hat² − 1 is about its mean × χ²/freedom, whose tail Laurent and Massart bound.
-    surprise, half = math.log(num_quantities / _FALSE_ALARMS), draws // 2
-    x = surprise / (2 * chains - 1)
-    mean, time = _HEALTHY_TIME / half, _SHORT_RUN_TIME
+    log_odds = math.log(num_quantities / _FALSE_ALARMS)
+    x = log_odds / (2 * chains - 1)
+    half = draws // 2
+    mean = _HEALTHY_TIME / half
+    time = _SHORT_RUN_TIME
     if chains >= MANY_CHAINS:
         # These may be shorter than the time. This is the variance of an autoregression's mean.
-        time, rho = _MANY_CHAINS_TIME, 1 - 2 / (_MANY_CHAINS_TIME + 1)
+        time = _MANY_CHAINS_TIME
+        rho = 1 - 2 / (time + 1)
         between = (time - 2 * rho * (1 - rho**half) / (half * (1 - rho) ** 2)) / half
         mean = (between - 1 / half) / (1 - between)
     chance = mean * (1 + 2 * math.sqrt(x) + 2 * x)
     # The fewer the draws, the noisier is an estimate of their ESS.
     size = chains * draws
-    ess = min(_LEAST_ESS, size / (time * (1 + 45 * surprise / size)))
+    ess = min(_LEAST_ESS, size / (time * (1 + _ESS_NOISE * log_odds / size)))
     return Limits(max(math.sqrt(1 + chance), 1.02), ess, ess * 2 / 3)
 
 
@@ -80,9 +85,14 @@ class Row(NamedTuple):
 
 def diagnose(columns: Columns, chosen: np.ndarray) -> list[Row]:
     """The `Row` of each chosen column."""
-    x = _as_rows(columns.values[..., chosen], columns.quantity.circular)
+    x = rows_of(columns, chosen)
     found = convergence.r_hat(x), convergence.ess_bulk(x), convergence.ess_tail(x)
     return [Row(*row) for row in zip(map(columns.label, chosen), x, *found, strict=True)]
+
+
+def rows_of(columns: Columns, chosen: np.ndarray) -> np.ndarray:
+    """The chosen columns as (row, chain, draw), with angles centred."""
+    return _as_rows(columns.values[..., chosen], columns.quantity.circular)
 
 
 def _as_rows(values: np.ndarray, circular: bool) -> np.ndarray:
@@ -106,21 +116,22 @@ def unmixed(variables: list[Columns], times: list[np.ndarray], limits: Limits) -
             for i in dict.fromkeys(owner[some])
             for row in diagnose(variables[i], column[some[owner[some] == i]])
         ]
-        if failing := [row for row in rows if limits.excess(*map(np.asarray, row[2:])) > 1]:
+        failing = [row for row in rows if limits.excess(row.r_hat, row.ess_bulk, row.ess_tail) > 1]
+        if failing:
             return failing
     return []
 
 
 def highest_r_hat(variables: list[Columns], times: list[np.ndarray]) -> list[Row]:
     """The row that has it. The screen cannot tell, as its times level off once chains are apart."""
-    found = []
+    highest = []
     for columns, time in zip(variables, times, strict=True):
         most = max(_MOST_VALUES // columns.values[..., 0].size, MOST_SUSPECTS)
         chosen = np.argsort(-time, kind="stable")[:most]
         rows = (_as_rows(x, columns.quantity.circular) for x in blocks(columns.values[..., chosen]))
         r_hats = np.nan_to_num(np.concatenate(list(map(convergence.r_hat, rows))))
-        found.append((r_hats.max(), columns, chosen[[r_hats.argmax()]]))
-    return diagnose(*max(found, key=lambda item: item[0])[1:])
+        highest += diagnose(columns, chosen[[r_hats.argmax()]])
+    return [max(highest, key=lambda row: np.nan_to_num(row.r_hat))]
 
 
 def evidence(rows: list[Row], limits: Limits) -> str:

@@ -8,35 +8,40 @@ class SamplingWarning(UserWarning):
     """The draws may not represent the density."""
 
 
-class Kind(enum.Enum):
-    """What sort of trouble a run is in."""
+class Symptom(enum.Enum):
+    """Which check a run has failed."""
 
     FAILURE = enum.auto()
-    IMPROPER = enum.auto()
-    PRECISION = enum.auto()
+    COARSE_DENSITY = enum.auto()
     STUCK = enum.auto()
-    FROZEN = enum.auto()
-    NOT_FINITE = enum.auto()
-    DIVERGENCES = enum.auto()
-    OUTSIDE = enum.auto()
-    RETRIES = enum.auto()
     GAVE_UP = enum.auto()
     STEP_SIZE = enum.auto()
+    FROZEN = enum.auto()
+    OUTSIDE = enum.auto()
+    DIVERGENCES = enum.auto()
+    RETRIES = enum.auto()
     ENERGY = enum.auto()
-    MIXING = enum.auto()
-    TAILS = enum.auto()
-    MODES = enum.auto()
-    RUGGED = enum.auto()
     SWAPS = enum.auto()
     ROUND_TRIPS = enum.auto()
     STUCK_REPLICA = enum.auto()
-    TOO_FEW_DRAWS = enum.auto()
+    NOT_FINITE = enum.auto()
+    NO_EQUILIBRIUM = enum.auto()
+    MIXING = enum.auto()
+    TAILS = enum.auto()
+    MISSED_MODES = enum.auto()
+    RUGGED = enum.auto()
 
 
 class Problem(NamedTuple):
-    """A doubt about a run. `text` gives the evidence, and then a cure for its cause."""
+    """One warning: some symptoms, their one likeliest cause, and its cure.
 
-    kind: Kind
+    Attributes:
+        cause: The name of the function in `causes.py` that explained them.
+        text: All of it in words.
+    """
+
+    symptoms: tuple[Symptom, ...]
+    cause: str
     text: str
 
 

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from homjax.arguments import between, count
+from homjax.diagnostics import checks
 from homjax.diagnostics.columns import columns_of
 from homjax.diagnostics.convergence import mcse
-from homjax.diagnostics.health import check, check_values, unjudged
+from homjax.diagnostics.health import Health, Outcome
 from homjax.diagnostics.mapping import map_draws
 from homjax.diagnostics.mixing import Limits, limits_for
 from homjax.diagnostics.modes import Mode, find_modes
 from homjax.diagnostics.page import Page, with_error
-from homjax.diagnostics.problem import Kind
+from homjax.diagnostics.problem import Symptom
 from homjax.diagnostics.regions import Regions, flat
 from homjax.diagnostics.table import COLUMNS, tabulate
 from homjax.diagnostics.variables import on_host, pooled
@@ -96,20 +97,14 @@ class Summary:
 
 
 def summarise(
-    space: Space,
-    draws: Any,
-    stats: dict,
-    health: dict,
-    kept: bool,
-    function: Callable[[Any], Any] | None,
-    max_rows: int,
-    prob: float = 0.9,
+    outcome: Outcome, function: Callable[[Any], Any] | None, max_rows: int, prob: float = 0.9
 ) -> Summary:
-    """The summary of the draws, or of a `function` of them. The arguments are those of `check`."""
+    """The summary of the draws, or of a `function` of them."""
     max_rows = count("max_rows", max_rows)
     prob = float(between("prob", prob, 0, 1))
-    draws, stats = on_host(draws, stats, "summary()", batches=True)
-    problems = check(space, draws, stats, health, kept)
+    space, health, kept = outcome.space, outcome.health, outcome.kept
+    draws, stats = on_host(outcome.draws, outcome.stats, "summary()", batches=True)
+    problems = checks.problems(outcome)
     *sizes, num_chains, num_draws = stats["diverging"].shape
     batch = tuple(sizes)
     tempered = _tempering(None if kept else space, draws, stats, health)
@@ -123,15 +118,10 @@ def summarise(
     if not variables:
         raise ValueError("There is nothing to summarise. Return an array from function or keep.")
 
-    if function is not None and not any(p.kind in (Kind.FAILURE, Kind.STUCK) for p in problems):
-        if batch:
-            seen = {problem.text for problem in problems}
-            found = check(space, draws, stats, health, True)
-            problems += [problem for problem in found if problem.text not in seen]
-        else:
-            problems += check_values(variables, health)
+    symptoms = {symptom for problem in problems for symptom in problem.symptoms}
+    if function is not None and symptoms.isdisjoint({Symptom.FAILURE, Symptom.STUCK}):
+        problems += checks.problems(outcome.with_values(draws), checks.VALUE_CHECKS, "f")
     marks = bool(problems)
-    problems += unjudged(num_chains, num_draws, health)
 
     most = max(_DIAGNOSED // (num_chains * num_draws), _FEWEST_DIAGNOSED, max_rows)
     width = sum(columns.values.shape[-1] for columns in variables) // math.prod(batch)
@@ -144,6 +134,7 @@ def summarise(
         sections.append(_section(tables[-1], name, size, max_rows, limits, marks))
 
     warnings = [problem.text for problem in problems]
+    warnings += checks.unjudged(num_chains, num_draws, health)
     remarks = _remarks(**tempered) if tempered and not batch else []
     page = Page(_heading(stats, prob), sections, remarks, warnings)
     mean = _mean(None if kept else space, points, len(batch))
@@ -151,18 +142,20 @@ def summarise(
     return Summary(mean, _join(tables), warnings, page, regions, max_rows, **tempered)
 
 
-def _tempering(space: Space | None, draws: Any, stats: dict, health: dict) -> dict[str, Any]:
+def _tempering(space: Space | None, draws: Any, stats: dict, health: Health) -> dict[str, Any]:
     """The attributes that only a tempered run has."""
-    if "round_trips" not in health:
+    if health.round_trips is None:
         return {}
     batch = stats["diverging"].shape[:-2]
-    value = np.asarray(health.get("log_normalizer", np.full(batch, np.nan)), np.float64)
+    value = np.full(
+        batch, np.nan if health.log_normalizer is None else health.log_normalizer, float
+    )
     error = np.full(batch, np.nan)
     if (series := stats.get("log_normalizer")) is not None:
         constant = (np.ptp(series, axis=(-2, -1)) == 0) & (math.prod(series.shape[-2:]) > 1)
         error = np.where(np.isnan(value), np.nan, np.where(constant, 0, mcse(series)))
     found = {
-        "round_trips": np.sum(np.reshape(health["round_trips"], (*batch, -1)), axis=-1),
+        "round_trips": np.sum(np.reshape(health.round_trips, (*batch, -1)), axis=-1),
         "log_normalizer": value,
         "log_normalizer_error": error,
     }

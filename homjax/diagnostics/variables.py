@@ -1,18 +1,19 @@
 """A result's draws as named NumPy arrays."""
 
 from collections.abc import Iterable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from homjax.arguments import is_traced
+from homjax.backend import PyTree, T
 
 
 def on_host(
-    draws: Any, stats: dict, method: str, batches: bool = False
-) -> tuple[Any, dict[str, np.ndarray]]:
+    draws: PyTree, stats: dict, method: str, batches: bool = False
+) -> tuple[PyTree, dict[str, np.ndarray]]:
     """The draws and statistics in NumPy, or an error that names `method`.
 
     They must be of one run, unless the method takes `batches`.
@@ -35,17 +36,17 @@ def batch_shape(stats: dict) -> tuple[int, ...]:
     return max(map(np.shape, stats.values()), key=len, default=())[:-2]
 
 
-def pick(tree: Any, index: tuple) -> Any:
+def pick(tree: T, index: tuple) -> T:
     """One problem of a batch."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def library(x: Any) -> Any:
+def library(x: object) -> ModuleType:
     """`jax.numpy` for a traced array. For any other it is NumPy, which compiles nothing."""
     return jnp if isinstance(x, jax.core.Tracer) else np
 
 
-def pooled(draws: Any) -> Any:
+def pooled(draws: PyTree) -> PyTree:
     """The draws with the axes (chain, draw) made into one."""
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), draws)
 

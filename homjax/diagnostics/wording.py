@@ -14,6 +14,7 @@ class Words(NamedTuple):
         init: The option that takes a starting point.
         acceptance: The option that takes the acceptance rate to tune for.
         longer: What to raise for a longer run.
+        non_centred: How to take the funnel out of a hierarchy, as a sentence.
         invariant: What to do about a symmetry, as a clause that follows "it is enough to".
     """
 
@@ -21,22 +22,20 @@ class Words(NamedTuple):
     init: str = "`init`"
     acceptance: str = "target_acceptance"
     longer: str = "num_samples, or `thin` to run longer in the same memory"
-    invariant: str = (
-        "`keep` a function that is the same in all of them, or pass it to result.map, or sample "
-        "on a Quotient"
-    )
+    non_centred: str = "Use the non-centred form, which samples z and sets x = mean + scale * z."
+    invariant: str = "sample on a Quotient"
 
 
-EXPECTATION = Words(invariant="use an f that is the same in all of them, on a Quotient")
 NUMPYRO = Words(
     density="the model's density",
     init="init_strategy=init_to_value(values=...)",
     acceptance="target_accept_prob",
     longer="MCMC's num_samples, and its `thinning` too if memory is short",
+    non_centred="Use the non-centred form, as numpyro.infer.reparam.LocScaleReparam(0) does.",
     invariant="pass summary(mcmc, function) a function that is the same in all of them",
 )
 
-# `expectation` and NumPyro reach the check through layers that need not know who is asking.
+# NumPyro reaches the check through layers that need not know who is asking.
 _WORDS = contextvars.ContextVar[Words | None]("words", default=None)
 
 

@@ -1,6 +1,5 @@
 """`expectation`: a Monte Carlo mean whose derivatives are consistent."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -11,10 +10,10 @@ from jax import Array
 
 from homjax.adaptation.state import ChainState
 from homjax.arguments import is_traced
-from homjax.diagnostics.columns import columns_of
-from homjax.diagnostics.health import SamplingWarning, check_values
+from homjax.diagnostics.checks import VALUE_CHECKS, problems
+from homjax.diagnostics.problem import SamplingWarning
 from homjax.diagnostics.variables import pooled
-from homjax.diagnostics.wording import EXPECTATION, worded_for
+from homjax.diagnostics.verdict import converged
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.estimators.reweighting import (
     average,
@@ -35,8 +34,9 @@ from homjax.runtime.context import (
 )
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import Traced, trace, trace_logdensity
-from homjax.sampling.result import Result
+from homjax.sampling.result import outcome_of
 from homjax.sampling.sample import sample
+from homjax.sampling.target import Functions
 from homjax.spaces.base import Point
 
 # Enough transitions to refit the mass, and then the step size, to a density that changed a little.
@@ -61,7 +61,6 @@ class Expectation(NamedTuple):
 
 
 @standard_context()
-@worded_for(EXPECTATION)
 def expectation(
     key: Array,
     f: Callable[[Point], Any],
@@ -110,17 +109,22 @@ def expectation(
     if isinstance(init, ChainState):
         num_chains = len(jax.tree.leaves(init.Q)[0])
         sample_options = {"num_chains": num_chains, "num_warmup": _RETUNING} | sample_options
-    sample_options["init"] = jax.tree.map(_constant, init)
+    if (reference := sample_options.get("reference")) is not None:
+        traced = Functions(logdensity, reference=reference).traced(space)
+        sample_options["reference"] = traced.draw, traced.reference
 
-    result = sample(key, jax.tree.map(_constant, logdensity), space, **sample_options)
+    # No option changes the expectation, so none has a part in its derivatives.
+    constant_density, sample_options = jax.tree.map(_constant, (logdensity, sample_options))
+    result = sample(key, constant_density, space, **sample_options)
     fixed = jax.tree.map(_constant, f)
     concrete = not is_traced(result.draws, fixed)
     at_draws = _values(fixed, result.draws) if concrete or details else None
-    if concrete:
-        _warn_of_values(at_draws, result)
+    of_values = outcome_of(result).with_values(at_draws)
+    for problem in problems(of_values, VALUE_CHECKS, "f") if concrete else []:
+        warnings.warn(problem.text, SamplingWarning, stacklevel=3)
     estimate = _estimate(f, logdensity, result.draws, result.ok)
     if details:
-        mixed = dataclasses.replace(result, draws=at_draws, kept=True).converged
+        mixed = converged(of_values, VALUE_CHECKS)
         error = _error(fixed, result.draws, result.ok)
         estimate = Expectation(estimate, error, result.converged & mixed, result.state)
     return leave_shard(axes, (estimate, result.state) if return_state else estimate)
@@ -128,12 +132,6 @@ def expectation(
 
 def _constant(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-
-
-def _warn_of_values(values: Any, result: Result) -> None:
-    variables = columns_of(None, jax.device_get(values), len(result.stats["lp"]), "f")
-    for problem in check_values(variables, result._health):
-        warnings.warn(problem.text, SamplingWarning, stacklevel=5)
 
 
 @guarded_jit

@@ -12,8 +12,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from homjax.arguments import between, count, is_traced, prng_key
-from homjax.diagnostics.health import SamplingWarning
 from homjax.diagnostics.precision import finer
+from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.estimators.reference import accept_draws, reference_draws, uniform_draws
 from homjax.estimators.reweighting import log_ratios, nan_unless
@@ -30,7 +30,7 @@ from homjax.runtime.context import (
 )
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import Traced, trace_logdensity
-from homjax.sampling.job import trace_reference
+from homjax.sampling.target import trace_reference
 from homjax.spaces.base import Point, Space
 
 # Beyond this a few islands hold most of the weight, and the error is itself a rough figure.

@@ -13,7 +13,7 @@ from homjax.estimators.reweighting import nan_unless
 from homjax.runtime.context import callers_context
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import Traced
-from homjax.sampling.job import REFERENCE_FORM
+from homjax.sampling.target import REFERENCE_FORM
 from homjax.spaces.base import Point, Space
 from homjax.spaces.membership import accept_points
 

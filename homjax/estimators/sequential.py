@@ -1,7 +1,7 @@
 """Sequential Monte Carlo along the densities reference^(1 − β) × target^β, from β = 0 to 1.
 
-Particles live on *islands* that never exchange any. The first few islands are *scouts*: they alone
-choose the temperatures and tune the moves, and they are left out of the result. Given the scouts,
+Particles live on *islands* that never exchange any. The first few islands are *pilots*: they alone
+choose the temperatures and tune the moves, and they are left out of the result. Given the pilots,
 the other islands are independent runs of a fixed algorithm. So each estimates Z without bias, and
 their spread gives a standard error that needs no assumption about mixing.
 """
@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.backend import select
-from homjax.estimators.moves import Tuning, first_tuning, move, renewal, reshape, retime
+from homjax.estimators.mutation import MutationTuning, first_tuning, move, renewal, reshape, retime
 from homjax.kernels.swap import Path
 from homjax.spaces.base import Point, Position, Space
 
 NUM_ISLANDS = 32
-_SCOUTS = 256  # particles; fewer if the other islands have fewer between them
+_PILOTS = 256  # particles; fewer if the other islands have fewer between them
 _LEAST_ESS = 0.8  # as a share of an island, below which it is resampled
-_LARGEST_RISE = 1 / 16  # of β, lest the scouts step over a feature that none of them has met
+_LARGEST_RISE = 1 / 16  # of β, lest the pilots step over a feature that none of them has met
 _USUAL_TIME = 1.5  # the autocorrelation time of the log density under well-tuned moves
 _LEAST_SHARE = 0.25
 
@@ -44,16 +44,16 @@ class _State(NamedTuple):
     """
 
     cloud: Cloud
-    next: Tuning
-    resting: Tuning
+    next: MutationTuning
+    resting: MutationTuning
     renewal: Array  # a running mean
     going: Array
 
 
 def layout(num_particles: int) -> tuple[int, int]:
-    """The number of islands, with the scouts, and of particles on each."""
+    """The number of islands, with the pilots, and of particles on each."""
     size = math.ceil(num_particles / NUM_ISLANDS)
-    return NUM_ISLANDS + min(math.ceil(_SCOUTS / size), NUM_ISLANDS), size
+    return NUM_ISLANDS + min(math.ceil(_PILOTS / size), NUM_ISLANDS), size
 
 
 def sequential_monte_carlo(
@@ -65,8 +65,8 @@ def sequential_monte_carlo(
     spacing: Array,
     max_temperatures: Array,
 ) -> Cloud:
-    """Carry draws of the reference towards β = 1. Returns the cloud without its scouts."""
-    scouts = (shape[0] - NUM_ISLANDS) * shape[1]
+    """Carry draws of the reference towards β = 1. Returns the cloud without its pilots."""
+    pilots = (shape[0] - NUM_ISLANDS) * shape[1]
 
     def stage(state: _State) -> _State:
         old = state.cloud
@@ -74,11 +74,11 @@ def sequential_monte_carlo(
         slopes = jax.vmap(lambda Q: path.slope(space.point(Q)))(old.Q)
         # The variance of log Z goes as spacing × autocorrelation time, so slow mixing slows β too.
         share = jnp.clip(_USUAL_TIME * state.renewal / (2 - state.renewal), _LEAST_SHARE, 1)
-        new = _resample(resample_key, _reweight(old, slopes, scouts, share * spacing))
+        new = _resample(resample_key, _reweight(old, slopes, pilots, share * spacing))
         logdensity = functools.partial(path.logdensity, new.beta)
         moves = move(move_key, logdensity, space, state.next, new.Q, old.num_temperatures)
 
-        chosen = _systematic(0.5, new.log_weights.ravel()[:scouts], _SCOUTS)
+        chosen = _systematic(0.5, new.log_weights.ravel()[:pilots], _PILOTS)
         seen = jax.tree.map(lambda leaf: leaf[chosen], moves)
         return _State(
             new._replace(Q=moves.after.Q),
@@ -93,16 +93,16 @@ def sequential_monte_carlo(
     first = _State(cloud, tuning, tuning, jnp.ones(()), jnp.asarray(True))
     cloud = jax.lax.while_loop(lambda state: state.going, stage, first).cloud
     return cloud._replace(
-        Q=jax.tree.map(lambda leaf: leaf[scouts:], cloud.Q),
+        Q=jax.tree.map(lambda leaf: leaf[pilots:], cloud.Q),
         log_weights=cloud.log_weights[-NUM_ISLANDS:],
     )
 
 
-def _reweight(cloud: Cloud, slopes: Array, scouts: int, spacing: Array) -> Cloud:
-    """Raise β so far that the scouts' log weights change with standard deviation `spacing`."""
+def _reweight(cloud: Cloud, slopes: Array, pilots: int, spacing: Array) -> Cloud:
+    """Raise β so far that the pilots' log weights change with standard deviation `spacing`."""
     log_weights = jnp.where(slopes == -jnp.inf, -jnp.inf, cloud.log_weights.ravel())
-    weights = jax.nn.softmax(log_weights[:scouts])
-    seen = jnp.where(weights == 0, 0, slopes[:scouts])
+    weights = jax.nn.softmax(log_weights[:pilots])
+    seen = jnp.where(weights == 0, 0, slopes[:pilots])
     mean = jnp.sum(weights * seen)
     deviations = jnp.sqrt(weights) * jnp.abs(seen - mean)
     unit = jnp.maximum(jnp.max(deviations), 1)  # Their squares may overflow.

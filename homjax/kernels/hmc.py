@@ -23,7 +23,7 @@ MOST_STEPS = 2**24
 _UNSTABLE = 5.0  # an energy error that calls for a retry
 _TOLERATED = 2.0  # an energy error, of either sign, that ends the retries
 _LEVELS = 4  # of retries, each with `_MORE` times as many steps, `_FINER` times as small
-_MORE, _FINER = 2, 3.0
+_MORE, _FINER = 2, 3
 _DONE = 2 * _LEVELS + 1
 
 
@@ -59,10 +59,15 @@ def hmc_transition(
     retry: bool | Array,
     max_steps: Any = MOST_STEPS,
     kinetic: Array | None = None,
+    keeps_length: bool | Array = False,
 ) -> tuple[Phase, Info, Array]:
     """The next phase, what happened, and how many trajectories it took.
 
     `info.acceptance_rate` is that of the first trajectory, by which the step size is tuned.
+
+    Retries are shorter than the first trajectory, which suits the neck of a funnel, where all is
+    small. One that `keeps_length` costs more. But it crosses the place where the first went wrong,
+    as the way back must do too if it is to be accepted.
     """
     kinetic = H.kinetic(start[1]) if kinetic is None else kinetic
     if retry is False:
@@ -75,9 +80,10 @@ def hmc_transition(
         turn, state = carry
         backward = turn > _LEVELS
         level = jnp.where(backward, turn - _LEVELS - 1, turn)
-        steps = jnp.minimum(num_steps * _lookup(_MORE, level), jnp.maximum(max_steps, num_steps))
+        more = jnp.where(keeps_length, _lookup(_FINER, level), _lookup(_MORE, level))
+        steps = jnp.minimum(num_steps * more, jnp.maximum(max_steps, num_steps))
         origin = select(backward, (state.end[0], -state.end[1]), start)
-        size, always = step_size / _lookup(_FINER, level), -jnp.ones_like(uniform)
+        size, always = step_size / _lookup(float(_FINER), level), -jnp.ones_like(uniform)
         known = jnp.where(backward, state.info.energy + state.end[0].value, kinetic)
         end, info = metropolis_transition(H, integrator, origin, size, steps, always, known)
         learnt = _learn(state, level, backward, end, info, uniform, retry)

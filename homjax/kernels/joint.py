@@ -1,7 +1,7 @@
 """The joint move of a few shared parameters θ and the field ξ that they govern.
 
 Hundreds of states pin the noise level that they share, so HMC moves it by a slow random walk. This
-move carries the field along (Knorr-Held and Rue, 2002). In normal coordinates round an anchor, the
+move carries the field along (Knorr-Held and Rue, 2002). In normal coordinates round an centre, the
 sparse Hessian L Lᵀ and one Newton step m approximate the law of ξ given θ. In the variables θ and
 u = Lᵀ(ξ − m) the density is π / det L, and the two are nearly independent. So θ takes a Metropolis
 step, and then u a short trajectory whose normal part is a rotation (Shahbaba and others, 2014).
@@ -51,7 +51,7 @@ class Field(NamedTuple):
 class Proposal(NamedTuple):
     """What warm-up tunes."""
 
-    anchor: Position  # the centre of the chart, and so of θ's proposal
+    centre: Position  # the centre of the chart, and so of θ's proposal
     root: Array  # of θ's covariance, lower triangular
     angle: Array  # of θ's step: π/2 forgets the old value, and more favours the opposite side
     step_size: Array  # of the field's trajectory, whose length is π/2
@@ -88,13 +88,13 @@ def joint_transition(
     key: Array, logdensity: LogDensity, space: Space, field: Field, proposal: Proposal, Q: Position
 ) -> tuple[Position, JointInfo]:
     """Move θ with u held fixed, and then u."""
-    anchor, k = proposal.anchor, len(field.shared)
+    centre, k = proposal.centre, len(field.shared)
     noise, uniform = draw_noise(key, space.dim + (_FREEDOM + 1) * k, 4)
     P, noise = noise[: len(field.states)], noise[len(field.states) :]
 
     def density(xi: Array, theta: Array) -> tuple[Array, Array]:
         v = jnp.concatenate([theta, xi])[field.order]
-        Q, volume = chart.position(space, anchor, v)
+        Q, volume = chart.position(space, centre, v)
         return logdensity(space.point(Q)).astype(float) + volume + chart.log_stretch(space, v), v
 
     def approximate(theta: Array) -> _Normal:
@@ -113,9 +113,9 @@ def joint_transition(
 
     def metropolis(uniform: Array, gain: Array, new: _State) -> tuple[Array, Array]:
         chance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
-        return (uniform < chance) & is_inside & chart.covers(space, anchor, new.v), chance
+        return (uniform < chance) & is_inside & chart.covers(space, centre, new.v), chance
 
-    v = chart.coordinates(space, anchor, Q)
+    v = chart.coordinates(space, centre, Q)
     theta, correction = _propose(proposal, v[field.shared], noise, uniform[0])
     normals = jax.lax.map(approximate, jnp.stack([v[field.shared], theta]))
     old_normal, new_normal = _unstack(normals)
@@ -123,8 +123,8 @@ def joint_transition(
     old, new = _unstack(jax.lax.map(lambda normal: evaluate(normal, u), normals))
     # Rounding can keep the change of variables from being undone, as where L is nearly singular.
     is_inside = jnp.isfinite(old.value) & chart.agree(old.v, v)
-    jumps, shared_chance = metropolis(uniform[1], new.value - old.value + correction, new)
-    normal, start = select(jumps, (new_normal, new), (old_normal, old))
+    shifts, shared_chance = metropolis(uniform[1], new.value - old.value + correction, new)
+    normal, start = select(shifts, (new_normal, new), (old_normal, old))
 
     num_steps = jnp.clip(jnp.ceil(math.pi / 2 / proposal.step_size), 1, MOST_STEPS).astype(
         jnp.int32
@@ -133,9 +133,9 @@ def joint_transition(
     end, error = _trajectory(lambda u: evaluate(normal, u), start, P, step_size, num_steps)
     turns, field_chance = metropolis(uniform[3], -error, end)
 
-    after = jnp.where(turns, end.v, jnp.where(jumps, new.v, v))
+    after = jnp.where(turns, end.v, jnp.where(shifts, new.v, v))
     info = JointInfo(shared_chance, field_chance, field.overhead + num_steps, v, after)
-    return select(jumps | turns, chart.position(space, anchor, after)[0], Q), info
+    return select(shifts | turns, chart.position(space, centre, after)[0], Q), info
 
 
 def _propose(proposal: Proposal, theta: Array, noise: Array, uniform: Array) -> tuple[Array, Array]:

@@ -1,1 +1,1 @@
-"""`sample`: its options, the chain, the two runners that drive the chain, and the result."""
+"""`sample`: its options, the moves and their plan, the two runners, and the result."""

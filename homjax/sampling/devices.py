@@ -3,17 +3,18 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from homjax.backend import PyTree
+from homjax.sampling.layout import Device
 from homjax.sampling.result import Result
 
 
-def accept_devices(devices: Sequence[Any] | None, traced: bool) -> tuple[Any, ...]:
+def accept_devices(devices: Sequence[Device] | None, traced: bool) -> tuple[Device, ...]:
     """The devices to run on."""
     if devices is None:
         return tuple(jax.local_devices()[:1] if traced else jax.devices())
@@ -32,11 +33,11 @@ def accept_devices(devices: Sequence[Any] | None, traced: bool) -> tuple[Any, ..
     return tuple(devices)
 
 
-def _local(devices: Sequence[Any]) -> list[Any]:
+def _local(devices: Sequence[Device]) -> list[Device]:
     return [device for device in devices if device.process_index == jax.process_index()]
 
 
-def place(result: Result, devices: Sequence[Any]) -> Result:
+def place(result: Result, devices: Sequence[Device]) -> Result:
     """Split draws by chain if they divide evenly over `devices`, else put them on the first.
 
     Each process gets the whole result on its own devices, so that it can summarise and save it.
@@ -53,7 +54,7 @@ def place(result: Result, devices: Sequence[Any]) -> Result:
 def shardings(result: Result, mesh: Mesh) -> Result:
     """For each array, a split by chain if it is of draws and divides evenly, or else copies."""
 
-    def everywhere(tree: Any, *axes: str) -> Any:
+    def everywhere(tree: PyTree, *axes: str) -> PyTree:
         return jax.tree.map(lambda _: NamedSharding(mesh, PartitionSpec(*axes)), tree)
 
     axes = () if len(result.stats["lp"]) % mesh.size else mesh.axis_names
@@ -64,7 +65,7 @@ def shardings(result: Result, mesh: Mesh) -> Result:
 class Processes:
     """The processes that run one call. They must make the same moves, though clocks differ."""
 
-    def __init__(self, devices: Sequence[Any]) -> None:
+    def __init__(self, devices: Sequence[Device]) -> None:
         self._devices = tuple(devices)
         self.alone = len(_local(devices)) == len(devices)
         self.leads = devices[0].process_index == jax.process_index()
@@ -96,7 +97,7 @@ class Processes:
 
 
 @functools.cache
-def _maximum(devices: tuple[Any, ...]) -> tuple[NamedSharding, Any]:
+def _maximum(devices: tuple[Device, ...]) -> tuple[NamedSharding, Callable]:
     mesh = Mesh(np.array(devices), ("devices",))
     everywhere = NamedSharding(mesh, PartitionSpec())
     maximum = jax.jit(lambda rows: rows.max(axis=0), out_shardings=everywhere)

@@ -4,72 +4,78 @@ Ensembles run on threads if there is one device, and under `shard_map` if there 
 """
 
 import concurrent.futures
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from homjax.adaptation import history
 from homjax.adaptation.schedule import Segment
 from homjax.backend import row
 from homjax.runtime.compiler import Host, Program, Rehearsal
+from homjax.runtime.tracing import Traced
 from homjax.sampling import loop
-from homjax.sampling.chain import by_chain
 from homjax.sampling.job import Job
-from homjax.sampling.layout import mesh_for, step_work
-from homjax.sampling.stages import Run, begin
+from homjax.sampling.layout import Device, Layout, by_chain, mesh_for, step_work
+from homjax.sampling.loop import Output, Shared
+from homjax.sampling.run import Run, begin, end_window, ending
+from homjax.spaces.base import Space
 
 
-def host_for(job: Job) -> Host:
-    work = step_work(job.target.logdensity, job.settings.space) * job.layout.ensemble_size
-    if mesh := mesh_for(job.layout, job.devices):
+def host_on(devices: Sequence[Device], layout: Layout, space: Space, logdensity: Traced) -> Host:
+    work = step_work(logdensity, space) * layout.ensemble_size
+    if mesh := mesh_for(layout, devices):
         return Host(NamedSharding(mesh, PartitionSpec()), work)
     # Older JAX has only the class, which newer JAX deprecates.
     single = getattr(jax.sharding, "make_single_device_sharding", None)
-    return Host((single or jax.sharding.SingleDeviceSharding)(job.devices[0]), work)
+    return Host((single or jax.sharding.SingleDeviceSharding)(devices[0]), work)
 
 
-def compile_ahead(host: Host, job: Job, seed: Any) -> None:
+def host_for(job: Job) -> Host:
+    return host_on(job.devices, job.layout, job.settings.space, job.target.logdensity)
+
+
+def compile_ahead(host: Host, job: Job, seed: Array) -> None:
     """Start to compile the loop before the search, unless that must first choose the mass."""
     run = begin(Rehearsal(host.sharding, host.work), job, seed)
-    if job.sampler.drawn(run.tuning, run.ensembles.chains)[0].hessian is None:
+    if ending(job.sampler, run, job.num_chains).state.hessian is None:
         Engine(host, job, run, job.schedule.num_warmup > 0)
 
 
 class Engine:
-    """Making one starts to compile the loop, and the program that ends a window."""
+    """Making one starts to compile the loop, and if it is `warming`, what ends a window."""
 
     def __init__(self, host: Host, job: Job, run: Run, warming: bool) -> None:
-        self._job, mesh = job, mesh_for(job.layout, job.devices)
-        count = job.layout.num_ensembles
-        self._parts = [np.s_[:]] if mesh else [np.s_[i : i + 1] for i in range(count)]
-        static, split = (job.sampler, job.layout.capacity, mesh), None
-        if mesh:
-            split = NamedSharding(mesh, loop.BY_ENSEMBLE)
-        self._loop = Program(host, loop.advance, static, (job.target,), split)
+        self._job = job
+        mesh = mesh_for(job.layout, job.devices)
+        each_ensemble = [np.s_[i : i + 1] for i in range(job.layout.num_ensembles)]
+        self._parts = [np.s_[:]] if mesh else each_ensemble
         self._threads = concurrent.futures.ThreadPoolExecutor(len(self._parts))
-        fixed = self._fixed(run, job.schedule.drawing(0, 0))
-        self._loop.prepare(fixed, row(run.ensembles, self._parts[0]))
-        if warming and job.schedule.windows[0].refits:
-            rings: Any = run.ensembles.history
-            rings = rings[:, :, 0] if job.settings.tempered else rings
-            frame = job.sampler.drawn(run.tuning, run.ensembles.chains)[0].metric.frame
-            entries = history.recent(rings, job.schedule.windows[0])[0]
-            job.sampler.pairs_program(host).prepare(frame, entries)
 
-    def _fixed(self, run: Run, segment: Segment) -> tuple:
-        return self._job.sampler.for_loop(run.tuning), run.anchor, np.array(segment, np.int32)
+        split = NamedSharding(mesh, loop.BY_ENSEMBLE) if mesh else None
+        static = job.sampler, job.layout.capacity, mesh
+        self._loop = Program(host, loop.advance, static, (job.target,), split)
+        segment = loop.packed_segment(job.schedule.drawing(0, 0))
+        compiling, _ = self._loop.prepare(
+            self._shared(run), segment, row(run.ensembles, self._parts[0])
+        )
+        if warming and not compiling.program.done():
+            rehearsal = Rehearsal(host.sharding, host.work)
+            end_window(rehearsal, job.sampler, job.target, run, job.schedule.windows[0])
 
-    def advance(self, run: Run, segment: Segment) -> tuple[Run, Any]:
-        """The run after a segment, and what was kept with the statistics, as (chain, draw)."""
-        fixed, draws = self._fixed(run, segment), 0 if segment.tunes else segment.draws
-        calls = [self._loop.bound(fixed, row(run.ensembles, part)) for part in self._parts]
+    def _shared(self, run: Run) -> Shared:
+        return run.shared._replace(tuning=self._job.sampler.move.for_step(run.shared.tuning))
+
+    def advance(self, run: Run, segment: Segment) -> tuple[Run, Output]:
+        """The run after a segment, and its draws as (chain, draw). In warm-up there are none."""
+        shared, packed = self._shared(run), loop.packed_segment(segment)
+        calls = [self._loop.bound(shared, packed, row(run.ensembles, part)) for part in self._parts]
         others = [self._threads.submit(call) for call in calls[1:]]
         results = [calls[0](), *(other.result() for other in others)]
-        ensembles = jax.tree.map(lambda *parts: np.concatenate(parts), *(r[0] for r in results))
-        output = jax.tree.map(
-            lambda *parts: np.concatenate([part[:, :, :draws] for part in parts]),
-            *(result[1:] for result in results),
-        )
-        return run._replace(ensembles=ensembles), by_chain(output, self._job.num_chains)
+        ensembles, outputs = zip(*results, strict=True)
+
+        drawn = np.s_[:, :, : 0 if segment.tunes else segment.draws]
+        output = jax.tree.map(lambda *parts: np.concatenate(parts), *row(outputs, drawn))
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *ensembles)
+        return run._replace(ensembles=joined), by_chain(output, self._job.num_chains)

@@ -7,36 +7,43 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from homjax.adaptation.schedule import Segment
-from homjax.adaptation.state import ChainState
+from homjax.adaptation import policy
+from homjax.adaptation.policy import Stage
+from homjax.adaptation.schedule import Segment, Window
+from homjax.backend import row
 from homjax.diagnostics.failure import explain
-from homjax.diagnostics.health import SamplingWarning
+from homjax.diagnostics.problem import SamplingWarning
 from homjax.kernels.noise import as_seed
 from homjax.runtime.compiler import working
 from homjax.runtime.interrupts import Interrupts
 from homjax.runtime.progress import Bar
 from homjax.runtime.threads import one_blas_thread
-from homjax.sampling import snapshots, stages
-from homjax.sampling.chain import Status, by_chain
+from homjax.sampling import snapshots, tallies
+from homjax.sampling.assembly import assemble
 from homjax.sampling.devices import Processes
 from homjax.sampling.engine import Engine, compile_ahead, host_for
 from homjax.sampling.job import Job
-from homjax.sampling.loop import COUNTS, kept_template, stat_names
+from homjax.sampling.layout import by_chain
+from homjax.sampling.loop import Output, output_template
 from homjax.sampling.result import Result, fields_of
+from homjax.sampling.run import Run, begin, end_window
 from homjax.storage.checkpoint import Checkpoint, Gap, Snapshot
 from homjax.storage.fingerprint import digest
 
 _SECONDS_A_CALL = 0.5
+_FIRST_CALL = 16.0  # iterations
+_ALIGNMENT = 64  # bytes
 
 
 def run_on_host(job: Job, bar: Bar | None, path: Path | None, interrupts: Interrupts) -> Result:
     """The result of a job, in NumPy arrays."""
-    processes, checkpoint = Processes(job.devices), None
+    processes = Processes(job.devices)
+    checkpoint = None
     if not (processes.alone or processes.agree(digest(snapshots.identity(job), job.schedule))):
         raise ValueError(
             "The processes passed different keys, settings, init or data to sample. Make the same "
@@ -53,14 +60,15 @@ def run_on_host(job: Job, bar: Bar | None, path: Path | None, interrupts: Interr
             stack.callback(bar.close)
         stack.enter_context(one_blas_thread())
         stack.enter_context(np.errstate(all="ignore"))
-        run = _Runner(job, processes, bar if processes.leads else None, checkpoint, interrupts)
-        interrupts.rescue, interrupts.patient = run.finished, not processes.alone
+        runner = _Runner(job, processes, bar if processes.leads else None, checkpoint, interrupts)
+        interrupts.rescue = runner.finished
+        interrupts.patient = not processes.alone
         try:
-            return run.finish()
+            return runner.finish()
         except BaseException as error:
             if interrupts.pressed or isinstance(error, KeyboardInterrupt):
                 with contextlib.suppress(OSError):  # The draws still go out with the interrupt.
-                    run.save()
+                    runner.save()
             raise
 
 
@@ -71,6 +79,13 @@ def _check_devices(processes: Processes, path: Path, job: Job) -> None:
             f"checkpoint {path} was written on another number of devices than {devices}, or "
             "not every process sees it. Resume on as many devices as before, or in one process."
         )
+
+
+class _Now(NamedTuple):
+    """They change as one, so that Ctrl-C finds them in agreement."""
+
+    iteration: int
+    run: Run
 
 
 class _Runner:
@@ -84,19 +99,26 @@ class _Runner:
         checkpoint: Checkpoint | None,
         interrupts: Interrupts,
     ) -> None:
-        self.job, self.schedule, self.processes = job, job.schedule, processes
-        self.bar, self.checkpoint, self.interrupts = bar, checkpoint, interrupts
-        self.host, real = host_for(job), jax.dtypes.canonicalize_dtype(float)
-        stats = jax.ShapeDtypeStruct((len(stat_names(job.sampler)),), real)
-        like = kept_template(job.settings.space, job.target), stats
-        self.buffers = jax.tree.map(lambda leaf: _room_for(leaf, job), like)
-        self.per_call = 16.0  # iterations a call
-        # The iteration and the run, which change as one, so that Ctrl-C finds them in agreement.
-        self.now: tuple[int, Any] = 0, None
+        self.job = job
+        self.schedule = job.schedule
+        self.processes = processes
+        self.bar = bar
+        self.checkpoint = checkpoint
+        self.interrupts = interrupts
+        self.host = host_for(job)
+        template = output_template(job.sampler, job.target)
+        self.buffers: Output = jax.tree.map(lambda like: _room_for(like, job), template)
+        self.per_call = _FIRST_CALL
+        self._now: _Now | None = None
+
+    @property
+    def now(self) -> _Now:
+        assert self._now is not None, "The run has not begun."
+        return self._now
 
     def finish(self) -> Result:
         for gap in self._gaps():
-            if gap.start or self.now[1] is None:
+            if gap.start or self._now is None:
                 self._begin(gap.start)
             self._warm_up()
             self._draw(gap.stop)
@@ -106,29 +128,28 @@ class _Runner:
     def result(self) -> Result:
         """The run so far."""
         iteration, run = self.now
-        done = self.schedule.draws_by(iteration)
-        kept, stats = jax.tree.map(lambda buffer: buffer[:, :done], self.buffers)
+        output = row(self.buffers, np.s_[:, : self.schedule.draws_by(iteration)])
         with np.errstate(all="ignore"):
-            return stages.assemble(self.job, run, kept, stats)
+            return assemble(self.job, run, output)
 
     def finished(self) -> Result | None:
         """What a run that was stopped has to show."""
-        if not self.schedule.draws_by(self.now[0]):
+        if self._now is None or not self.schedule.draws_by(self.now.iteration):
             return None
         return jax.device_put(self.result(), may_alias=True)
 
     def save(self) -> None:
         """Write the run so far to the checkpoint, if there is one."""
-        if self.checkpoint and self.now[1] is not None:
-            snapshot = snapshots.to_snapshot(self.job, *self.now, fields_of(self.result()))
-            self.checkpoint.save(snapshot)
+        if self.checkpoint and self._now is not None:
+            fields = fields_of(self.result())
+            self.checkpoint.save(snapshots.to_snapshot(self.job, *self.now, fields))
 
     def _gaps(self) -> list[Gap]:
         if self.checkpoint is None:
             return [Gap(None, self.schedule.num_samples)]
-        names, columns = stat_names(self.job.sampler), np.moveaxis(self.buffers[1], -1, 0)
+        columns = tallies.columns(self.buffers.statistics, self.job.sampler.move)
         with self.processes.together():
-            gaps = self.checkpoint.resume(self.buffers[0], dict(zip(names, columns, strict=True)))
+            gaps = self.checkpoint.resume(self.buffers.kept, columns)  # type: ignore[arg-type]
         route = [(gap.start and gap.start.iteration, gap.stop) for gap in gaps]
         if not self.processes.agree(hashlib.sha256(repr(route).encode()).digest()):
             raise ValueError(
@@ -138,19 +159,23 @@ class _Runner:
 
     def _begin(self, snapshot: Snapshot | None) -> None:
         """Start from a snapshot, or else from the beginning."""
-        job, state = self.job, snapshot and snapshot.fields["state"]
-        inputs = jax.device_get((job.init, job.target.mass))
-        job = job._replace(init=inputs[0], target=job.target._replace(mass=inputs[1]))
-        seed = np.array(as_seed(job.key))
-        if state is None and not isinstance(job.init, ChainState):
+        init, mass = jax.device_get((self.job.init, self.job.target.mass))
+        job = self.job._replace(init=init, target=self.job.target._replace(mass=mass))
+        seed = self.host.xp.array(as_seed(job.key))
+        state = None if snapshot is None else snapshot.fields["state"]
+        if state is None and job.state is None:
             compile_ahead(self.host, job, seed)
-        run = _in_working_precision(stages.begin(self.host, job, seed, state))
-        if failure := int(run.notes["failure"]):
-            raise ValueError(explain(failure, job.settings.space, job.init is not None))
-        iteration = snapshot.iteration if snapshot else 0
-        run = _in_working_precision(snapshots.restored(job, run, snapshot)) if snapshot else run
-        self.now, self.per_call = (iteration, run), 1.0 if snapshot else self.per_call
-        self.engine = Engine(self.host, job, run, iteration < self.schedule.num_warmup)
+        run = _in_working_precision(begin(self.host, job, seed, state))
+        if failure := run.notes.failure:
+            raise ValueError(explain(int(failure), job.settings.space, init is not None))
+
+        if snapshot is None:
+            self._now = _Now(0, run)
+        else:
+            run = _in_working_precision(snapshots.restored(job, run, snapshot))
+            self._now = _Now(snapshot.iteration, run)
+            self.per_call = 1.0  # Its trajectories may be long by now.
+        self.engine = Engine(self.host, job, run, self.now.iteration < self.schedule.num_warmup)
         if snapshot is None:
             self._save_together()
 
@@ -160,44 +185,48 @@ class _Runner:
             # A window that allows longer trajectories may be slower by as much.
             self.per_call *= (allowed or window.max_steps) / window.max_steps
             allowed = window.max_steps
-            while (first := self.now[0]) < window.stop:
-                run, iterations, seconds = self.now[1], window.stop - first, None
-                if stages.takes(self.job, run, window):
-                    iterations = min(math.ceil(self.per_call), iterations)
-                    run, _, seconds = self._advance(
-                        self.schedule.warming(window, first, iterations)
-                    )
-                    if first + iterations == window.stop:
-                        run = self._end_window(run, window)
-                self.now = first + iterations, run
-                self._attend(iterations, seconds, save=self.now[0] == self.schedule.num_warmup)
+            while self.now.iteration < window.stop:
+                self._go_on_with(window)
 
-    def _end_window(self, old: stages.Run, window: Any) -> stages.Run:
-        new = _in_working_precision(stages.end_window(self.host, self.job, old, window))
-        if stages.status(self.job, old) < stages.status(self.job, new) == Status.GAVE_UP:
+    def _go_on_with(self, window: Window) -> None:
+        """Make one call, or skip what is left of a window that the run does not take."""
+        first, run = self.now
+        iterations, seconds = window.stop - first, None
+        if policy.takes(run.shared.progress, window):
+            iterations = min(math.ceil(self.per_call), iterations)
+            run, _, seconds = self._advance(self.schedule.warming(window, first, iterations))
+            if first + iterations == window.stop:
+                run = self._end_window(run, window)
+        self._now = _Now(first + iterations, run)
+        self._attend(iterations, seconds, save=self.now.iteration == self.schedule.num_warmup)
+
+    def _end_window(self, old: Run, window: Window) -> Run:
+        new = end_window(self.host, self.job.sampler, self.job.target, old, window)
+        if new.shared.progress.stage == Stage.GAVE_UP != old.shared.progress.stage:
             warnings.warn(
                 f"The step size collapsed after {window.stop} iterations of warm-up, so the "
                 "rest of the run takes only short trajectories. Its draws are not to be trusted.",
                 SamplingWarning,
-                stacklevel=7,
+                stacklevel=8,
             )
-        return new
+        return _in_working_precision(new)
 
     def _draw(self, stop: int) -> None:
         schedule = self.schedule
-        while (done := schedule.draws_by(self.now[0])) < stop:
-            draws = min(
-                math.ceil(self.per_call / schedule.thin), self.job.layout.capacity, stop - done
-            )
-            run, output, seconds = self._advance(schedule.drawing(done, draws))
+        while (done := schedule.draws_by(self.now.iteration)) < stop:
+            wanted = math.ceil(self.per_call / schedule.thin)
+            segment = schedule.drawing(done, min(wanted, self.job.layout.capacity, stop - done))
+            run, output, seconds = self._advance(segment)
             for buffer, leaf in zip(*map(jax.tree.leaves, (self.buffers, output)), strict=True):
-                buffer[:, done : done + draws] = leaf
-            self.now = self.now[0] + draws * schedule.thin, run
-            self._attend(draws * schedule.thin, seconds)
+                buffer[:, done : done + segment.draws] = leaf
+            self._now = _Now(segment.stop, run)
+            self._attend(segment.draws * schedule.thin, seconds)
 
-    def _advance(self, segment: Segment) -> tuple[stages.Run, Any, float]:
+    def _advance(self, segment: Segment) -> tuple[Run, Output, float]:
+        """Also returns the seconds that it took."""
         began = time.perf_counter()
-        return *self.engine.advance(self.now[1], segment), time.perf_counter() - began
+        run, output = self.engine.advance(self.now.run, segment)
+        return run, output, time.perf_counter() - began
 
     def _attend(self, iterations: int, seconds: float | None, save: bool = False) -> None:
         """Between two calls: size the next, and show, save or stop if it is time."""
@@ -208,8 +237,8 @@ class _Runner:
         if saves:
             self._save_together()
         if self.bar:
-            counts = by_chain(self.now[1].ensembles.counts, self.job.num_chains)
-            self.bar.show(self.now[0], counts[:, COUNTS.index("divergences")].sum())
+            counts = by_chain(self.now.run.ensembles.counts, self.job.num_chains)
+            self.bar.show(self.now.iteration, tallies.counts_of(counts).divergences.sum())
         if stops:
             raise KeyboardInterrupt
 
@@ -230,7 +259,7 @@ class _Runner:
             raise KeyboardInterrupt
 
 
-def _in_working_precision(run: stages.Run) -> stages.Run:
+def _in_working_precision(run: Run) -> Run:
     return jax.tree.map(working, run)
 
 
@@ -238,6 +267,6 @@ def _room_for(like: jax.ShapeDtypeStruct, job: Job) -> np.ndarray:
     """An array for all draws, aligned so that JAX can adopt it on a CPU without a copy."""
     shape = (job.num_chains, job.schedule.num_samples, *like.shape)
     size = math.prod(shape) * like.dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    offset = -raw.ctypes.data % 64
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT
     return raw[offset : offset + size].view(like.dtype).reshape(shape)

@@ -3,22 +3,28 @@
 import math
 import os
 from collections.abc import Container, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from homjax.runtime.jaxprs import inner_programs
+from homjax.backend import PyTree, T
+from homjax.runtime.jaxprs import Program, inner_programs
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Space
+
+Device: TypeAlias = Any  # a `jax.Device`, which JAX gives no type
 
 # Below this much arithmetic a step, an ensemble is mostly overhead, and a core gains little.
 _WORK_PER_CORE = 4000
 _BUFFER_BYTES = 2**23
 _MOST_DRAWS_A_CALL = 512
 _NUM_STATS = 8
-_LOGARITHMS, _MANY_LOGARITHMS = ("log", "log1p", "lgamma"), 512
+_LOGARITHMS = "log", "log1p", "lgamma"
+_MANY_LOGARITHMS = 512
+_GRADIENT_WORK = 3  # times that of the density
+_DRIFT_WORK = 20  # for each generator
 
 
 class Layout(NamedTuple):
@@ -26,8 +32,17 @@ class Layout(NamedTuple):
     ensemble_size: int  # Spare chains are dropped later.
     capacity: int  # the most draws that an ensemble returns at a time
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.num_ensembles, self.ensemble_size
 
-def deal(num_chains: int, devices: Sequence[Any], work: int, kept: Any) -> Layout:
+
+def by_chain(tree: T, num_chains: int | None = None) -> T:
+    """From leading axes (ensemble, chain) to one, with the first `num_chains` or all."""
+    return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:])[:num_chains], tree)
+
+
+def deal(num_chains: int, devices: Sequence[Device], work: int, kept: PyTree) -> Layout:
     """An ensemble for each device, or for each core if a chain's `work` in a step repays it."""
     most = len(devices)
     if most == 1 and devices[0].platform == "cpu":
@@ -40,7 +55,7 @@ def deal(num_chains: int, devices: Sequence[Any], work: int, kept: Any) -> Layou
 
 def step_work(logdensity: Traced, space: Space) -> int:
     """Roughly how many numbers one chain reads for a gradient and a drift."""
-    return 3 * _work(logdensity.code.jaxpr) + 20 * space.num_generators
+    return _GRADIENT_WORK * _work(logdensity.code.jaxpr) + _DRIFT_WORK * space.num_generators
 
 
 def has_many_logarithms(logdensity: Traced) -> bool:
@@ -48,7 +63,7 @@ def has_many_logarithms(logdensity: Traced) -> bool:
     return _work(logdensity.code.jaxpr, _LOGARITHMS) >= _MANY_LOGARITHMS
 
 
-def mesh_for(layout: Layout, devices: Sequence[Any]) -> Mesh | None:
+def mesh_for(layout: Layout, devices: Sequence[Device]) -> Mesh | None:
     """A device for each ensemble, if there are enough."""
     if 1 < layout.num_ensembles <= len(devices):
         return Mesh(np.array(devices[: layout.num_ensembles]), ("ensembles",))
@@ -59,7 +74,7 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _work(jaxpr: Any, only: Container[str] | None = None) -> int:
+def _work(jaxpr: Program, only: Container[str] | None = None) -> int:
     """Roughly how many numbers a function reads, in all operations or `only` in some."""
     total = 0
     for equation in jaxpr.eqns:
@@ -72,13 +87,15 @@ def _work(jaxpr: Any, only: Container[str] | None = None) -> int:
     return total
 
 
-def _bytes_per_draw(kept: Any) -> int:
+def _bytes_per_draw(kept: PyTree) -> int:
     """The size of one draw of one chain, with its statistics."""
     real = jax.dtypes.canonicalize_dtype(float).itemsize
     return _NUM_STATS * real + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept))
 
 
-def check_memory(kept: Any, num_chains: int, num_samples: int, devices: Sequence[Any]) -> None:
+def check_memory(
+    kept: PyTree, num_chains: int, num_samples: int, devices: Sequence[Device]
+) -> None:
     """Refuse a run whose draws could not be held."""
     needed, available = num_chains * num_samples * _bytes_per_draw(kept), _memory(devices)
     if needed > available:
@@ -89,7 +106,7 @@ def check_memory(kept: Any, num_chains: int, num_samples: int, devices: Sequence
         )
 
 
-def _memory(devices: Sequence[Any]) -> float:
+def _memory(devices: Sequence[Device]) -> float:
     """Bytes that the draws may take: they are gathered on the host, then put on the devices."""
     limits = [math.inf]
     if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):

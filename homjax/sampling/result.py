@@ -12,10 +12,13 @@ from jax import Array
 from homjax.adaptation.joint import Joint
 from homjax.adaptation.ladder import Gaussian, Ladder
 from homjax.adaptation.state import ChainState, Hessian, Replicas
-from homjax.diagnostics.health import check
+from homjax.backend import PyTree
+from homjax.diagnostics.checks import problems
+from homjax.diagnostics.health import Health, Outcome, is_ok
 from homjax.diagnostics.inference_data import to_arviz
 from homjax.diagnostics.mapping import as_points_of, map_draws, simulate_draws
 from homjax.diagnostics.summary import Summary, summarise
+from homjax.diagnostics.variables import library
 from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
 from homjax.kernels.joint import Field, Proposal
@@ -24,7 +27,7 @@ from homjax.linalg.sparse.plan import Level, Plan
 from homjax.spaces.base import Space
 from homjax.spaces.parts.sides import Side
 from homjax.spaces.product import as_space
-from homjax.storage.names import register
+from homjax.storage.names import register, renamed
 from homjax.storage.results import FIELDS, read_result, write_result
 
 register("ChainState", ChainState)
@@ -40,9 +43,9 @@ register("Replicas", Replicas)
 register("Ladder", Ladder)
 register("Gaussian", Gaussian)
 register("Side", Side)
-register("Joint", Joint)
+register("Joint", Joint, renamed(phase="status"))
 register("Field", Field)
-register("Proposal", Proposal)
+register("Proposal", Proposal, renamed(anchor="centre"))
 register("Plan", Plan)
 register("Level", Level)
 
@@ -62,38 +65,41 @@ class Result:
         kept: Whether `draws` holds values of `keep` or `map` in place of points.
     """
 
-    draws: Any
+    draws: PyTree
     stats: dict[str, Array]
     num_gradients: dict[str, Array]
     state: ChainState
-    _health: dict[str, Array]
+    _health: Health
     space: Space = dataclasses.field(metadata={"static": True})
     kept: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def ok(self) -> Array:
         """False if the run could not start or a chain never moved. It can be read under `jit`."""
-        return (self._health["failure"] == 0) & self._health["moved"].all(axis=-1)
+        return is_ok(self._health)
 
     @property
     def converged(self) -> Array:
-        """True if the run is `ok`, and `warnings` finds no fault with its mixing or divergences.
+        """True if the run passes every check, so that `warnings` is empty.
 
         It can be read under `jit`, and has one entry for each problem under `vmap`.
         """
-        return converged(self.space, self.draws, self.stats, self._health, self.kept)
+        return converged(outcome_of(self))
 
     @property
     def warnings(self) -> list[str]:
-        """What casts doubt on the draws, in words, each with its cure.
+        """What casts doubt on the draws, in words: each has one cause, and its cure.
 
-        A batch from `vmap` has one for each kind of doubt, which names the problems by index.
+        A batch from `vmap` has one for each cause, which names the problems by index.
         """
-        problems = check(self.space, self.draws, self.stats, self._health, self.kept)
-        return [problem.text for problem in problems]
+        return [problem.text for problem in problems(outcome_of(self))]
 
     def summary(
-        self, function: Callable[[Any], Any] | None = None, *, prob: float = 0.9, max_rows: int = 20
+        self,
+        function: Callable[[PyTree], PyTree] | None = None,
+        *,
+        prob: float = 0.9,
+        max_rows: int = 20,
     ) -> Summary:
         """Means, intervals and convergence diagnostics, with the warnings. Print it.
 
@@ -103,10 +109,9 @@ class Result:
             prob: The share of the draws that each interval and radius holds.
             max_rows: The most rows to print for one variable.
         """
-        run = self.space, self.draws, self.stats, self._health, self.kept
-        return summarise(*run, function, max_rows, prob)
+        return summarise(outcome_of(self), function, max_rows, prob)
 
-    def map(self, f: Callable[[Any], Any], space: Any = None) -> "Result":
+    def map(self, f: Callable[[PyTree], PyTree], space: PyTree = None) -> "Result":
         """A result whose draws are the values of `f`, as if the run had had `keep=f`.
 
         Its warnings judge the mixing of those values alone.
@@ -121,20 +126,20 @@ class Result:
         if space is None:
             return dataclasses.replace(self, draws=values, kept=True)
         space = as_space(space)
-        health: dict[str, Any] = self._health | {"mapped": np.ones(lp.shape[:-2], bool)}
+        health = self._health._replace(mapped=library(lp).ones(lp.shape[:-2], bool))
         points = as_points_of(space, values, lp)
         return dataclasses.replace(self, draws=points, _health=health, space=space, kept=False)
 
-    def predict(self, key: Array, simulate: Callable[[Array, Any], Any]) -> Any:
+    def predict(self, key: Array, simulate: Callable[[Array, PyTree], PyTree]) -> PyTree:
         """`simulate(key, draw)` at each draw with a key of its own, on axes (chain, draw)."""
         return simulate_draws(key, simulate, self.draws, self.stats["lp"].ndim)
 
     def to_arviz(
         self,
         *,
-        log_likelihood: Callable[[Any], Any] | None = None,
-        posterior_predictive: Any = None,
-        observed_data: Any = None,
+        log_likelihood: Callable[[PyTree], PyTree] | None = None,
+        posterior_predictive: PyTree = None,
+        observed_data: PyTree = None,
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
     ) -> Any:
@@ -170,9 +175,15 @@ class Result:
         return f"<homjax.Result on {self.space!r}: (chains, draws) = {shape}>"
 
 
-def fields_of(result: Result) -> dict[str, Any]:
+def outcome_of(result: Result) -> Outcome:
+    """A result as the checks take it."""
+    return Outcome(result.space, result.draws, result.stats, result._health, result.kept)
+
+
+def fields_of(result: Result) -> dict[str, PyTree]:
     """A result as storage takes it."""
-    return {name: getattr(result, "_health" if name == "health" else name) for name in FIELDS}
+    health = result._health.stored()
+    return {name: health if name == "health" else getattr(result, name) for name in FIELDS}
 
 
 def load(path: str | os.PathLike) -> Result:
@@ -185,7 +196,7 @@ def load(path: str | os.PathLike) -> Result:
         ValueError: If the file is damaged, is not a result, or is from a later release.
     """
     fields = read_result(path)
-    result = Result(_health=fields.pop("health"), **fields)
+    result = Result(_health=Health.from_stored(fields.pop("health")), **fields)
     dtypes = {np.asarray(leaf).dtype for leaf in jax.tree.leaves(result)}
     if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
         return result

@@ -4,12 +4,14 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
+from homjax.adaptation.state import ChainState
 from homjax.arguments import count
-from homjax.diagnostics.health import SamplingWarning
+from homjax.backend import PyTree
+from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.integrators import Integrator
 from homjax.runtime.context import standard_context
@@ -18,7 +20,10 @@ from homjax.runtime.progress import bar_for
 from homjax.sampling.devices import place
 from homjax.sampling.host import run_on_host
 from homjax.sampling.job import Job, prepare
+from homjax.sampling.layout import Device
 from homjax.sampling.result import Result
+from homjax.sampling.run import Ending
+from homjax.sampling.target import Reference
 from homjax.sampling.traced import run_traced
 from homjax.spaces.base import Point
 from homjax.storage.archive import as_path
@@ -27,24 +32,24 @@ from homjax.storage.archive import as_path
 def sample(
     key: Array,
     logdensity: LogDensity,
-    space: Any,
+    space: PyTree,
     *,
     num_chains: int | None = None,
     num_warmup: int = 1000,
     num_samples: int = 1000,
-    init: Any = None,
+    init: Point | ChainState | None = None,
     thin: int = 1,
-    keep: Callable[[Point], Any] | None = None,
+    keep: Callable[[Point], PyTree] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     kernel: str = "auto",
     integrator: Integrator | None = None,
-    mass: Any = "auto",
+    mass: str | ArrayLike = "auto",
     target_acceptance: float | None = None,
     max_steps: int = 1023,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     tempering: bool | int = False,
-    reference: tuple[Callable[[Array], Point], LogDensity] | None = None,
+    reference: Reference | None = None,
 ) -> Result:
     """Draw from a density on a space, after a warm-up that tunes the sampler to it.
 
@@ -77,7 +82,8 @@ def sample(
         mass: `"dense"`, `"low_rank"`, `"diagonal"`, or the paper's `"isotropic"`. By default it is
             picked by the dimension, and the Hessian is used if it fits better. A number, a diagonal
             or a matrix on the generators is used as it is.
-        target_acceptance: The mean acceptance rate to tune for. Raise it to cure divergences.
+        target_acceptance: The mean acceptance rate to tune for. Raise it to cure divergences. By
+            default, warm-up raises it by itself on a narrow, winding ridge.
         max_steps: The most steps in one trajectory.
         devices: The devices to spread chains over. By default all, but one under a transformation.
         tempering: Whether to cross between modes by parallel tempering, or its number of
@@ -106,7 +112,7 @@ def sample(
             reference=reference,
             devices=devices,
         )
-        result = run(job, progress, interrupts, path, placed=devices is not None)
+        result = _run(job, progress, interrupts, path, placed=devices is not None)
         if job.traced:
             return result
         for problem in result.warnings:
@@ -114,7 +120,13 @@ def sample(
         return place(result, job.devices[: job.layout.num_ensembles])
 
 
-def run(
+def warm_up(job: Job, progress: bool | None) -> Ending:
+    """The search and the warm-up of a job with no draws, for a caller that makes its own."""
+    result = _run(job, progress)
+    return Ending(result.state, result._health, result.num_gradients)
+
+
+def _run(
     job: Job,
     progress: bool | None,
     interrupts: Interrupts | None = None,

@@ -1,32 +1,43 @@
-"""Whether a density's Hessian can be had, and in what pattern.
+"""The pattern of a density's Hessian, and what follows from it: a sparse mass, and a field.
 
-The pattern fixes the shapes of arrays, so it is found before anything else is compiled, even under
-`jit`. It bears on speed alone: any mass gives exact draws.
+The pattern fixes the shapes of arrays, so under `jit` it is found while the run is being traced.
+It bears on speed alone: any mass, and any field, gives exact draws.
 """
+
+from __future__ import annotations
 
 import functools
 import hashlib
-from typing import Any
+import math
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced
+from homjax.kernels.joint import Field
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
+from homjax.linalg.sparse.colouring import dense_rows
 from homjax.runtime.tracing import Code, Traced
+from homjax.sampling.stand_ins import stand_ins
 from homjax.search.curvature import hessian
 from homjax.search.landscape import plain_hamiltonian
-from homjax.spaces.base import Space
+from homjax.spaces import chart
+from homjax.spaces.base import Point, Space
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _ALWAYS_DENSE = 512  # generators
 # A graph of poses takes more steps of Newton's method than dense Hessians can pay for.
 _ALWAYS_DENSE_POSES = 128
 _LARGEST_DENSE = 2048
+_LARGEST_DENSE_FIELD = 128  # states, whose links depend on traced indices
 _MOST_PRODUCTS = 2000  # to find a pattern
 _MOST_ENTRIES = 1000  # of a sparse factor, for each generator
+_GENERAL_POSITION = 0.1  # its distance from the origin, along each generator
 _REMEMBERED = 8  # patterns
 
 
@@ -35,70 +46,59 @@ def plan_hessian(space: Space, logdensity: Traced, wanted: bool = True) -> spars
 
     Unless it is `wanted` as the mass, only a small one is worth its cost.
     """
-    size, plan = space.num_generators, None
+    size = space.num_generators
     if size <= (_ALWAYS_DENSE_POSES if space.sided else _ALWAYS_DENSE) or not wanted:
         return sparse.dense_plan(size) if size <= _ALWAYS_DENSE else None
-    if hessian_pattern(space, logdensity) is not None:
-        with jax.core.eval_context():
-            plan = _sparse_plan(space, _Keyed(logdensity))
+    versions = _versions(space, logdensity)
+    plan = _sparse_plan(space, versions[0]) if _agreed(space, versions) is not None else None
     return sparse.dense_plan(size) if plan is None and size <= _LARGEST_DENSE else plan
 
 
-def hessian_pattern(space: Space, logdensity: Traced) -> Any:
-    """Which generators the Hessian links, as a sparse matrix; None if that cannot be found."""
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in logdensity.data)
-    if not (
-        _has_known_graph(logdensity) and _has_second_derivative(space, logdensity.code, shapes)
-    ):
+def hessian_pattern(space: Space, logdensity: Traced) -> csr_array | None:
+    """Which generators the Hessian links; None if that cannot be found, or is nearly all."""
+    return _agreed(space, _versions(space, logdensity))
+
+
+def find_field(space: Space, logdensity: Traced) -> Field | None:
+    """The parameters that are linked to most others, and those others, if the density has them."""
+    patterns = [_pattern(space, version) for version in _versions(space, logdensity)]
+    if not patterns or any(pattern is None for pattern in patterns):
         return None
-    with jax.core.eval_context():
-        return _pattern(space, _Keyed(logdensity))
+    return field_of(*(chart.pattern_in_chart(space, pattern) for pattern in patterns))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _products(space: Space, logdensity: Traced, V: Array, world: Array) -> Array:
-    """Products with the Hessian at a point in general position."""
-    H, W = plain_hamiltonian(space, logdensity), 0.1 * jnp.asarray(fixed_normal(V.shape[1]), float)
-    Q = space.drift(H.frame, space.lift(space.origin), W, W)[0]
-    return jax.vmap(hessian(space, logdensity, world, Q, jnp.ones_like(W))[1])(V)
+def field_of(pattern: csr_array, other: csr_array | None = None) -> Field | None:
+    """The dense rows of a Hessian's pattern are θ. None without any, or if the rest is dense.
 
-
-@functools.lru_cache(maxsize=128)
-def _has_second_derivative(space: Space, code: Code, shapes: tuple) -> bool:
-    def curvature(data: list[Array], x: Any) -> Any:
-        gradient = jax.grad(lambda x: Traced(code, data)(x).astype(float))
-        return jax.linearize(gradient, x)[1](x)
-
-    try:
-        # A custom_vjp, as in odeint, refuses forward mode only when it is lowered.
-        with jax.core.eval_context():
-            jax.jit(curvature).lower([jax.ShapeDtypeStruct(*s) for s in shapes], space.template)
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return True
-
-
-def _has_known_graph(logdensity: Traced) -> bool:
-    """Traced numbers can be stood in for, but traced indices are the graph itself."""
-    return not is_traced([a for a in logdensity.data if not jnp.issubdtype(a.dtype, jnp.inexact)])
+    If the `other` pattern that the density may have links the states otherwise, all may be linked.
+    """
+    size, links = pattern.shape[0], np.diff(pattern.indptr)
+    shared = np.sort(dense_rows(links))
+    shared = shared[links[shared] > math.sqrt(size)]  # A hub of a graph has no field of its own.
+    states = np.setdiff1d(np.arange(size), shared)
+    if not 0 < 2 * len(shared) < len(states):
+        return None
+    among_states = pattern[states][:, states]
+    if other is None or _same(among_states, other[states][:, states]):
+        plan = sparse.analyse(among_states, _MOST_ENTRIES * size)
+    else:
+        plan = sparse.dense_plan(len(states)) if len(states) <= _LARGEST_DENSE_FIELD else None
+    if plan is None:
+        return None
+    order = np.argsort(np.concatenate([shared, states]))
+    return Field(shared.astype(np.int32), states.astype(np.int32), order.astype(np.int32), plan)
 
 
 class _Keyed:
     """A density with no traced data, which is hashed by its code and its numbers."""
 
     def __init__(self, logdensity: Traced) -> None:
-        rng, digest = np.random.default_rng(0), hashlib.sha256()
-        data = [
-            jnp.asarray(rng.uniform(0.5, 1, a.shape), a.dtype) if is_traced(a) else a
-            for a in logdensity.data
-        ]
-        for a in data:
-            if a.is_fully_addressable and not jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
-                digest.update(np.asarray(a).tobytes())
-        self.logdensity, self._key = (
-            Traced(logdensity.code, data),
-            (logdensity.code, digest.digest()),
-        )
+        digest = hashlib.sha256()
+        for leaf in logdensity.data:
+            if leaf.is_fully_addressable and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                digest.update(np.asarray(leaf).tobytes())
+        self.logdensity = logdensity
+        self._key = logdensity.code, digest.digest()
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -107,13 +107,60 @@ class _Keyed:
         return isinstance(other, _Keyed) and self._key == other._key
 
 
+def _versions(space: Space, logdensity: Traced) -> list[_Keyed]:
+    """What `stand_ins` gives, or none if the density has no second derivative."""
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in logdensity.data)
+    if not _has_second_derivative(space, logdensity.code, shapes):
+        return []
+    return list(map(_Keyed, stand_ins(logdensity)))
+
+
+def _agreed(space: Space, versions: list[_Keyed]) -> csr_array | None:
+    if not versions or (first := _pattern(space, versions[0])) is None:
+        return None
+    last = _pattern(space, versions[-1])
+    return first if last is not None and _same(first, last) else None
+
+
+def _same(pattern: csr_array, other: csr_array) -> bool:
+    return not (pattern != other).nnz
+
+
+@functools.lru_cache(maxsize=128)
+def _has_second_derivative(
+    space: Space, code: Code, shapes: tuple[jax.ShapeDtypeStruct, ...]
+) -> bool:
+    def curvature(data: list[Array], x: Point) -> Point:
+        gradient = jax.grad(lambda x: Traced(code, data)(x).astype(float))
+        return jax.linearize(gradient, x)[1](x)
+
+    try:
+        # A custom_vjp, as in odeint, refuses forward mode only when it is lowered.
+        with jax.core.eval_context():
+            jax.jit(curvature).lower(list(shapes), space.template)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _products(space: Space, logdensity: Traced, V: Array, world: Array) -> Array:
+    """Products with the Hessian at a point in general position."""
+    frame = plain_hamiltonian(space, logdensity).frame
+    W = _GENERAL_POSITION * jnp.asarray(fixed_normal(V.shape[1]), float)
+    Q, _ = space.drift(frame, space.lift(space.origin), W, W)
+    _, times = hessian(space, logdensity, world, Q, jnp.ones_like(W))
+    return jax.vmap(times)(V)
+
+
 @functools.lru_cache(maxsize=_REMEMBERED)
-def _pattern(space: Space, keyed: _Keyed) -> Any:
+def _pattern(space: Space, keyed: _Keyed) -> csr_array | None:
     def product(V: np.ndarray) -> np.ndarray:
         sides = (_products(space, keyed.logdensity, V, world) for world in {False, space.sided})
-        return sum(map(np.abs, sides))
+        return np.sum([np.abs(np.asarray(side)) for side in sides], axis=0)
 
-    return sparse.find_pattern(product, space.num_generators, _MOST_PRODUCTS)
+    with jax.core.eval_context():
+        return sparse.find_pattern(product, space.num_generators, _MOST_PRODUCTS)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)

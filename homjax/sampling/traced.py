@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,164 +11,166 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from homjax.adaptation.schedule import Segment, Window
+from homjax.adaptation import policy
+from homjax.adaptation.policy import Stage
+from homjax.adaptation.schedule import Schedule, Segment, Window
+from homjax.adaptation.state import ChainState
 from homjax.backend import TRACING, any_in_batch, select
 from homjax.kernels.noise import as_seed
+from homjax.linalg import sparse
 from homjax.runtime import guard
 from homjax.runtime.context import leave_shard
 from homjax.runtime.no_gradient import forbid_gradient
 from homjax.runtime.progress import Bar
-from homjax.sampling import loop, stages
-from homjax.sampling.chain import by_chain
+from homjax.sampling import loop, tallies
+from homjax.sampling.assembly import assemble
+from homjax.sampling.blocks import in_blocks
 from homjax.sampling.devices import shardings
 from homjax.sampling.job import Job
-from homjax.sampling.layout import mesh_for
+from homjax.sampling.layout import by_chain, mesh_for
+from homjax.sampling.loop import Output
+from homjax.sampling.plan import looked_ahead
 from homjax.sampling.result import Result
+from homjax.sampling.run import Run, begin, end_window
+from homjax.sampling.target import Target
+from homjax.spaces.base import Point
 
 # A compiled program has no clock, so reports are spaced by the numbers that iterations touch.
 _WORK_PER_REPORT = 200_000
 _MOST_REPORTS = 100
-_BLOCK = 64  # problems
+
+
+class _Arrays(NamedTuple):
+    """The fields of a job that are not part of its program."""
+
+    key: Array
+    sparsity: sparse.Plan | None
+    target: Target
+    init: Point | ChainState | None
+
+
+class _Call(NamedTuple):
+    """One call of the loop, as the host would make it."""
+
+    segment: Segment
+    window: Window  # For draws it is one that every run takes, and that never ends.
+    first_draw: int
+    reports: bool
 
 
 def run_traced(job: Job, placed: bool, bar: bool) -> Result:
     """A run that cannot raise: if it fails, its draws are NaN. If `placed`, it uses a mesh."""
-    layout, inputs = job.layout, (job.target, job.init)
-    layout = layout._replace(capacity=max(1, min(layout.capacity, job.schedule.num_samples)))
-    mesh = mesh_for(layout, job.devices) or Mesh(np.array(job.devices[:1]), ("ensembles",))
-    in_blocks = job.devices[0].platform == "cpu" and not (placed or bar)
-    blank: dict[str, Any] = dict.fromkeys(("target", "sparsity", "key", "init"))
-    static = job._replace(layout=layout, devices=(), **blank), mesh if placed else None, bar
-    arrays = job.key, job.sparsity, *jax.lax.stop_gradient(inputs)
-    result = _run(*static, in_blocks, *arrays)
-    return leave_shard(job.varying, forbid_gradient(result, inputs))
+    sampler, target = looked_ahead(job.sampler, job.target, job.state)
+    capacity = max(1, min(job.layout.capacity, job.schedule.num_samples))
+    layout, mesh = job.layout._replace(capacity=capacity), None
+    if placed:
+        mesh = mesh_for(layout, job.devices) or Mesh(np.array(job.devices[:1]), ("ensembles",))
+    blocked = job.devices[0].platform == "cpu" and not (placed or bar)
+
+    arrays = _Arrays(job.key, job.sparsity, *jax.lax.stop_gradient((target, job.init)))
+    blanks: dict = dict.fromkeys(_Arrays._fields)
+    program = job._replace(sampler=sampler, layout=layout, devices=(), **blanks)
+    result = _run(program, mesh, bar, blocked, arrays)
+    return leave_shard(job.varying, forbid_gradient(result, (target, job.init)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _run(job: Job, mesh: Mesh | None, bar: bool, in_blocks: bool, *arrays: Any) -> Result:
+def _run(program: Job, mesh: Mesh | None, bar: bool, blocked: bool, arrays: _Arrays) -> Result:
     @jax.jit
-    def scan(key: Array, sparsity: Any, target: Any, init: Any) -> Result:
-        return _scan(job._replace(target=target, sparsity=sparsity, key=key, init=init), mesh, bar)
+    def scan(arrays: _Arrays) -> Result:
+        return _scan(program._replace(**arrays._asdict()), mesh, bar)
 
     run = jax.jit(guard.fenced(scan, differentiable=False))
-    result = (_in_blocks(run) if in_blocks else run)(*arrays)
+    result = (in_blocks(run) if blocked else run)(arrays)
     if mesh is None:
         return result
     return jax.lax.with_sharding_constraint(result, shardings(result, mesh))
 
 
-def _in_blocks(function: Callable) -> Callable:
-    """`function`, which under `vmap` takes a large batch in blocks.
-
-    A block fits the processor's cache, bounds the memory, and waits for its own problems alone.
-    """
-    blocked = jax.custom_batching.custom_vmap(function)
-
-    @blocked.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(arguments)
-        flags, count = jax.tree.leaves(batched), math.ceil(size / _BLOCK)
-        mapped = jax.vmap(function, tuple(jax.tree.map(lambda flag: 0 if flag else None, batched)))
-        width = math.ceil(size / count)
-
-        def block(i: Array, results: Any) -> Any:
-            # The last block may overlap the one before it.
-            first = jnp.minimum(i * width, size - width)
-            some = (
-                jax.lax.dynamic_slice_in_dim(leaf, first, width) if flag else leaf
-                for leaf, flag in zip(leaves, flags, strict=True)
-            )
-            write = functools.partial(
-                jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0
-            )
-            return jax.tree.map(write, results, mapped(*jax.tree.unflatten(tree, some)))
-
-        if count == 1:
-            results = mapped(*arguments)
-        else:
-            one = (leaf[0] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True))
-            likes = jax.eval_shape(function, *jax.tree.unflatten(tree, one))
-            results = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), likes)
-            results = jax.lax.fori_loop(0, count, block, results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return blocked
-
-
-def _calls(job: Job, spacing: int) -> tuple[np.ndarray, ...]:
-    """For each call: its segment, its first draw, its window, and whether to report.
-
-    A report follows at least `spacing` iterations after the last, and at the end.
-    """
-    schedule, calls, none = job.schedule, [], Window(0, 0, 0, 0, 0, 1, 0)
-    for window in schedule.windows:
-        for first in range(window.start, window.stop, spacing):
-            iterations = min(spacing, window.stop - first)
-            calls.append((schedule.warming(window, first, iterations), 0, window))
-    most = min(job.layout.capacity, math.ceil(spacing / schedule.thin))
-    for first in range(0, schedule.num_samples, most):
-        draws = min(most, schedule.num_samples - first)
-        calls.append((schedule.drawing(first, draws), first, none))
-    calls = calls or [(schedule.drawing(0, 0), 0, none)]
-    reports, reported = list[bool](), 0
-    for segment, _, _ in calls:
-        reports.append(_stop(segment) - reported >= spacing or len(reports) == len(calls) - 1)
-        reported = _stop(segment) if reports[-1] else reported
-    return *(np.array(column, np.int32) for column in zip(*calls, strict=True)), np.array(reports)
-
-
-def _stop(segment: Any) -> Any:
-    first, draws, thin = Segment(*segment)[:3]
-    return first + draws * thin
-
-
 def _scan(job: Job, mesh: Mesh | None, bar: bool) -> Result:
     """The same calls as the host makes, so that the transition is compiled once."""
-    settings, schedule, layout, target = job[:4]
-    spacing = max(schedule.num_iterations, 1)
-    if bar:
-        size = settings.space.num_generators + sum(
-            a.size for a in jax.tree.leaves(target.logdensity)
-        )
-        reports = spacing * job.num_chains * settings.num_temperatures * size // _WORK_PER_REPORT
-        spacing = math.ceil(spacing / min(max(1, reports), _MOST_REPORTS))
-    calls, display = _calls(job, spacing), Bar(schedule.num_warmup, schedule.num_iterations)
+    schedule, layout = job.schedule, job.layout
+    calls = _calls(schedule, layout.capacity, _spacing(job, bar))
+    display = Bar(schedule.num_warmup, schedule.num_iterations)
     spread = mesh if mesh is not None and mesh.size > 1 else None
 
-    def call(carry: tuple[stages.Run, Any], row: Any) -> tuple[tuple[stages.Run, Any], None]:
-        (run, buffers), (segment, first_draw, numbers, reports) = carry, row
-        window = Window(*numbers[:3], *(numbers[3:] > 0))
-        takes = stages.takes(job, run, window)
-        # In a batch, a problem that skips a window goes through it as one that failed, at no cost.
-        idle = job.sampler.with_status(run.tuning, jnp.int32(stages.Status.FAILED))
-        tuning = select(takes, run.tuning, idle)
-        fixed = tuning, run.anchor, segment.at[1].multiply(any_in_batch(takes))
-        ensembles, *output = loop.advance(
-            job.sampler, layout.capacity, spread, target, fixed, run.ensembles
-        )
-        run = run._replace(ensembles=select(takes, ensembles, run.ensembles))
+    def make(state: tuple[Run, Output], call: _Call) -> tuple[tuple[Run, Output], None]:
+        run, buffers = state
+        takes = policy.takes(run.shared.progress, call.window)
+        run, output = _advance(job, spread, run, call.segment, takes)
         write = functools.partial(
-            jax.lax.dynamic_update_slice_in_dim, start_index=first_draw, axis=2
+            jax.lax.dynamic_update_slice_in_dim, start_index=call.first_draw, axis=2
         )
-        buffers = jax.tree.map(write, buffers, tuple(output))
+        buffers = jax.tree.map(write, buffers, output)
         if bar:
-            counts = by_chain(run.ensembles.counts, job.num_chains)
-            count = jnp.sum(counts[:, loop.COUNTS.index("divergences")], dtype=jnp.int32)
-            jax.lax.cond(reports, lambda: display.show_traced(_stop(segment), count), lambda: None)
+            counts = tallies.counts_of(by_chain(run.ensembles.counts, job.num_chains))
+            divergences = jnp.sum(counts.divergences, dtype=jnp.int32)
+            show = functools.partial(display.show_traced, jnp.int32(call.segment.stop), divergences)
+            jax.lax.cond(call.reports, show, lambda: None)
         if schedule.num_warmup:
-            ends = takes & (_stop(segment) == window.stop)
-            run = TRACING.when(ends, lambda: stages.end_window(TRACING, job, run, window), run)
+            end = functools.partial(end_window, TRACING, job.sampler, job.target, run, call.window)
+            run = TRACING.when(takes & (call.segment.stop == call.window.stop), end, run)
         return (run, buffers), None
 
-    run = jax.tree.map(jnp.asarray, stages.begin(TRACING, job, as_seed(job.key)))
-    shape = (*layout[:2], int(calls[1][-1]) + layout.capacity)
-    like = loop.kept_template(settings.space, target), jnp.zeros(len(loop.stat_names(job.sampler)))
-    buffers = jax.tree.map(lambda leaf: jnp.zeros(shape + leaf.shape, leaf.dtype), like)
-    (run, buffers), _ = jax.lax.scan(call, (run, buffers), calls)
+    run = jax.tree.map(jnp.asarray, begin(TRACING, job, as_seed(job.key)))
+    shape = *layout.shape, calls[-1].first_draw + layout.capacity
     buffers = jax.tree.map(
-        lambda a: a[:, : schedule.num_samples], by_chain(buffers, job.num_chains)
+        lambda like: jnp.zeros(shape + like.shape, like.dtype),
+        loop.output_template(job.sampler, job.target),
     )
-    return _spoilt_unless_ok(stages.assemble(job, run, *buffers))
+    (run, buffers), _ = jax.lax.scan(make, (run, buffers), jax.tree.map(_column, *calls))
+    output = jax.tree.map(lambda a: a[:, : schedule.num_samples], by_chain(buffers, job.num_chains))
+    return _spoilt_unless_ok(assemble(job, run, output))
+
+
+def _advance(
+    job: Job, mesh: Mesh | None, run: Run, segment: Segment, takes: Array
+) -> tuple[Run, Output]:
+    """In a batch, a problem that skips a window goes through it as one that failed, at no cost."""
+    progress = run.shared.progress
+    stage = jnp.where(takes, progress.stage, Stage.FAILED).astype(np.int32)
+    shared = run.shared._replace(progress=progress._replace(stage=stage))
+    packed = loop.packed_segment(segment._replace(draws=segment.draws * any_in_batch(takes)))  # type: ignore[arg-type]
+    ensembles, output = loop.advance(
+        job.sampler, job.layout.capacity, mesh, job.target, shared, packed, run.ensembles
+    )
+    return run._replace(ensembles=select(takes, ensembles, run.ensembles)), output
+
+
+def _spacing(job: Job, bar: bool) -> int:
+    """The fewest iterations between two reports."""
+    iterations = max(job.schedule.num_iterations, 1)
+    if not bar:
+        return iterations
+    data = sum(leaf.size for leaf in jax.tree.leaves(job.target.logdensity))
+    replicas = job.num_chains * job.settings.num_temperatures
+    work = iterations * replicas * (job.settings.space.num_generators + data)
+    return math.ceil(iterations / min(max(1, work // _WORK_PER_REPORT), _MOST_REPORTS))
+
+
+def _calls(schedule: Schedule, capacity: int, spacing: int) -> list[_Call]:
+    """A report follows at least `spacing` iterations after the last, and at the end."""
+    calls, endless = [], Window(start=0, stop=-1, max_steps=schedule.max_steps)
+    for window in schedule.windows:
+        for first in range(window.start, window.stop, spacing):
+            segment = schedule.warming(window, first, min(spacing, window.stop - first))
+            calls.append(_Call(segment, window, first_draw=0, reports=False))
+    most = min(capacity, math.ceil(spacing / schedule.thin))
+    for first in range(0, schedule.num_samples, most):
+        segment = schedule.drawing(first, min(most, schedule.num_samples - first))
+        calls.append(_Call(segment, endless, first_draw=first, reports=False))
+    calls = calls or [_Call(schedule.drawing(0, 0), endless, first_draw=0, reports=False)]
+
+    reported = 0
+    for number, call in enumerate(calls):
+        if call.segment.stop - reported >= spacing or number == len(calls) - 1:
+            calls[number], reported = call._replace(reports=True), call.segment.stop
+    return calls
+
+
+def _column(*values: int | np.bool_) -> np.ndarray:
+    column = np.array(values)
+    return column if column.dtype == bool else column.astype(np.int32)
 
 
 def _spoilt_unless_ok(result: Result) -> Result:
@@ -177,6 +178,6 @@ def _spoilt_unless_ok(result: Result) -> Result:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
         return jnp.where(result.ok, leaf, jnp.nan) if inexact else leaf
 
-    draws, lp = jax.tree.map(spoil, (result.draws, result.stats["lp"]))
-    stats = result.stats | {"lp": lp, "diverging": result.stats["diverging"] | ~result.ok}
-    return dataclasses.replace(result, draws=draws, stats=stats)
+    diverging = result.stats["diverging"] | ~result.ok
+    stats = result.stats | {"lp": spoil(result.stats["lp"]), "diverging": diverging}
+    return dataclasses.replace(result, draws=jax.tree.map(spoil, result.draws), stats=stats)

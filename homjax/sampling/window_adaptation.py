@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from homjax.adaptation.length import JITTER
 from homjax.adaptation.state import ChainState, metric_in_use
 from homjax.arguments import count
+from homjax.backend import PyTree
+from homjax.diagnostics.health import is_ok
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.integrators import Integrator
 from homjax.dynamics.mass import Metric
@@ -19,7 +23,7 @@ from homjax.runtime.context import standard_context
 from homjax.runtime.guard import guarded_jit
 from homjax.sampling.algorithms import hmc, nuts
 from homjax.sampling.job import prepare
-from homjax.sampling.sample import run
+from homjax.sampling.sample import warm_up
 from homjax.spaces.base import Point
 
 
@@ -51,8 +55,8 @@ class AdaptationInfo(NamedTuple):
     Attributes:
         positions: The last point of every chain, on a leading axis.
         num_gradients: What it cost, over all chains.
-        ok: False if it could not start, in which case the points are NaN. Outside `jit` and `vmap`
-            that is an error.
+        ok: False if it could not start or a chain is stuck, in which case the points are NaN.
+            Outside `jit` and `vmap` that is an error.
     """
 
     positions: Point
@@ -73,11 +77,11 @@ class Adaptation(NamedTuple):
 def window_adaptation(
     algorithm: Callable[..., Kernel],
     logdensity: LogDensity,
-    space: Any,
+    space: PyTree,
     *,
     num_chains: int = 4,
     integrator: Integrator | None = None,
-    mass: Any = "auto",
+    mass: str | ArrayLike = "auto",
     target_acceptance: float | None = None,
     max_steps: int = 1023,
     progress: bool | None = None,
@@ -100,7 +104,7 @@ def window_adaptation(
 
     @standard_context()
     def run_warm_up(
-        rng_key: Array, position: Any = None, num_steps: int = 1000
+        rng_key: Array, position: Point | None = None, num_steps: int = 1000
     ) -> tuple[AdaptationResults, AdaptationInfo]:
         job = prepare(
             rng_key,
@@ -108,24 +112,35 @@ def window_adaptation(
             space,
             num_chains=num_chains,
             num_warmup=count("num_steps", num_steps),
-            num_samples=0,
             init=position,
             kernel=algorithm.__name__,
             integrator=integrator,
             mass=mass,
             target_acceptance=target_acceptance,
             max_steps=max_steps,
+            joint_move=False,  # The kernel that is handed on is HMC or NUTS alone.
         )
-        result = jax.tree.map(jnp.asarray, run(job, progress))
-        parameters = _parameters(algorithm, result.state, job.settings.integrator, max_steps)
-        points = jax.vmap(space.point)(result.state.Q)
-        points = jax.tree.map(lambda leaf: jnp.where(result.ok, leaf, jnp.nan), points)
+        ending = jax.tree.map(jnp.asarray, warm_up(job, progress))
+        ok = is_ok(ending.health)
+        if not job.traced and not ok:
+            raise ValueError(_stuck(np.asarray(ending.health.moved)))
+        parameters = _parameters(algorithm, ending.state, job.settings.integrator, max_steps)
+        points = jax.vmap(space.point)(ending.state.Q)
+        points = jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), points)
         kernel = algorithm(logdensity, space, **parameters)
         state = guarded_jit(kernel.init)(jax.tree.map(lambda leaf: leaf[0], points))
-        info = AdaptationInfo(points, jnp.sum(result.num_gradients["warmup"]), result.ok)
+        info = AdaptationInfo(points, jnp.sum(ending.num_gradients["warmup"]), ok)
         return AdaptationResults(state, parameters), info
 
     return Adaptation(run_warm_up)
+
+
+def _stuck(moved: np.ndarray) -> str:
+    return (
+        f"{np.sum(~moved)} of {moved.size} chains are stuck, of which the first is chain "
+        f"{np.argmin(moved)}. The likeliest cause is a start at which logdensity has a spike, a "
+        "kink or a huge gradient. Pass a plausible point as `position`."
+    )
 
 
 def _parameters(

@@ -114,7 +114,7 @@ def _refined(
     land: Landscape, rough: Optimum, best: LaplaceFit, stiffness: Array, budget: Array
 ) -> Refined:
     """As `refine`, but blank if it ended in rounding, into which Newton's method too can climb."""
-    refined = refine(land, borrowed(rough, best), stiffness, budget)
+    refined = refine(land, borrowed(land, rough, best), stiffness, budget)
     end = repeated(refined.fit.optimum, 1)
     examined = examine(land, Estimate(end.place, end.scale, end.log_mass), end.converged)
     exact = examined.rounding_error[0] < 2 * rough.rounding_error + TOLERATED_ERROR

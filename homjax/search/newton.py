@@ -60,11 +60,17 @@ class _Iterate(NamedTuple):
     done: Array
 
 
-def borrowed(optimum: Optimum, other: LaplaceFit) -> LaplaceFit:
-    """The approximation with another's Hessian. It is trusted only as a copy of that mode."""
-    lender = other.optimum
+def borrowed(land: Landscape, optimum: Optimum, other: LaplaceFit) -> LaplaceFit:
+    """The approximation with another's Hessian. It is trusted only as a copy of that mode.
+
+    A higher optimum is no wider than its own scales say. The neck of a funnel is far higher than
+    its mouth, and with the mouth's Hessian it would seem to hold all the mass.
+    """
+    xp, lender = land.xp, other.optimum
     gap = optimum.place.value - lender.place.value
     log_mass = lender.log_mass + gap + lender.rounding_error - optimum.rounding_error
+    narrowing = xp.minimum(xp.sum(xp.log(optimum.scale / lender.scale)), 0)
+    log_mass = log_mass + xp.where(gap > _SAME_HEIGHT, narrowing, 0)
     is_copy = abs(gap) < _SAME_HEIGHT
     optimum = optimum._replace(log_mass=log_mass, converged=optimum.converged & is_copy)
     return other._replace(optimum=optimum)

@@ -18,7 +18,7 @@ from homjax.storage import version_1
 from homjax.storage.encoding import Arrays, Missing, decode, encode
 
 # Raise it whenever files change, and have `read` bring those of every earlier version up to date.
-VERSION = 3
+VERSION = 4
 PARTIAL = ".homjax-*.partial"
 _HEADER = "homjax.json"
 _ACCESS_LIST = "system.posix_acl_access"

@@ -23,11 +23,12 @@ from homjax.runtime.jaxprs import equations, inner_programs, opened
 from homjax.runtime.signature import checksum
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point, Position, Space
-from homjax.storage.archive import VERSION, Archive
+from homjax.storage.archive import Archive
 from homjax.storage.encoding import Arrays, encode
 from homjax.storage.formula import formula
 
-_FUNCTIONS = ("logdensity", "keep")
+_FUNCTIONS = ("logdensity", "keep", "reference")
+_LAST_RESPELLING = 3  # the version of the format at which a law or a space last changed its formula
 _MATHEMATICS = tuple(
     os.path.join(os.path.dirname(os.path.dirname(__file__)), part, "")
     for part in ("distributions", "linalg", "spaces")
@@ -46,6 +47,7 @@ class Identity(NamedTuple):
     given: dict[str, Any]  # the arguments that hold arrays, by name
     logdensity: Traced
     keep: Traced | None
+    reference: Traced | None
 
 
 def probes_for(space: Space, Q: Position) -> list[np.ndarray]:
@@ -90,14 +92,15 @@ def _other_function(call: Identity, old: dict[str, Any], version: int) -> str | 
     same_jax = old["jax"] == jax.__version__
     probe = functools.cache(lambda evaluate: _functions(call, old["probes"], evaluate))
     ways = [_evaluate] if "formulas" in old else [_evaluate, _evaluate_as_version_1]
-    for name in _FUNCTIONS:
+    # Before version 4, a reference is known by its numbers alone.
+    for name in filter(old.__contains__, _FUNCTIONS):
         function, was = getattr(call, name), old[name]
         new, (whole, outline, _) = formula(function), old.get("formulas", {}).get(name, [None] * 3)
         if was["tree"] != _paths(function):
             return f"its {name} gave other values"
         if new.whole == whole and new.complete:
             continue
-        respelt = version < VERSION and new.outline != outline and _calls_homjax(function)
+        respelt = version < _LAST_RESPELLING and new.outline != outline and _calls_homjax(function)
         now, tight = probe(_evaluate)[name], same_jax and not respelt
         if not any(_alike(was["values"], probe(way)[name]["values"], tight) for way in ways):
             return f"its {name} gave other values"
@@ -144,9 +147,13 @@ def _probes(space: Space, starts: Position) -> Point:
     return jax.tree.map(lambda *two: jnp.concatenate(two), random, jax.vmap(space.point)(starts))
 
 
-def _values(logdensity: Traced, keep: Traced | None, points: Point) -> tuple[Any, Any]:
-    def at(x: Point) -> tuple[Any, Any]:
-        return jax.value_and_grad(lambda x: logdensity(x).astype(float))(x), keep and keep(x)
+def _values(functions: list[Any], points: Point) -> list[Any]:
+    """Of the `_FUNCTIONS`, with the gradient of the first."""
+    logdensity, *others = functions
+
+    def at(x: Point) -> list[Any]:
+        first = jax.value_and_grad(lambda x: logdensity(x).astype(float))(x)
+        return [first, *(function and function(x) for function in others)]
 
     return jax.lax.map(at, points)
 
@@ -154,17 +161,17 @@ def _values(logdensity: Traced, keep: Traced | None, points: Point) -> tuple[Any
 _evaluate = guarded_jit(_values)
 
 
-def _evaluate_as_version_1(logdensity: Traced, keep: Traced | None, points: Point) -> Any:
+def _evaluate_as_version_1(functions: list[Traced | None], points: Point) -> Any:
     """With scalars as constants and no guard, since that may decide how a long sum is computed."""
 
     def program(arrays: list[Any], points: Point) -> Any:
-        functions: list[Any] = [
+        folded = [
             f and dataclasses.replace(f, data=own + jax.device_get(f.data[len(own) :]))
-            for f, own in zip((logdensity, keep), arrays, strict=True)
+            for f, own in zip(functions, arrays, strict=True)
         ]
-        return _values(functions[0], functions[1], points)
+        return _values(folded, points)
 
-    arrays = [f and f.data[: len(f.data) - f.code.packed] for f in (logdensity, keep)]
+    arrays = [f and f.data[: len(f.data) - f.code.packed] for f in functions]
     return jax.jit(program)(arrays, points)
 
 
@@ -174,7 +181,7 @@ def _functions(
     functions = {name: getattr(call, name) for name in _FUNCTIONS}
     points = jax.tree.unflatten(jax.tree.structure(call.space.template), probes)
     found = {}
-    for name, values in zip(functions, evaluate(*functions.values(), points), strict=True):
+    for name, values in zip(functions, evaluate(list(functions.values()), points), strict=True):
         function = functions[name]
         arrays = _numbers(function) if function else []
         found[name] = {

@@ -29,6 +29,11 @@ def register(name: str, kind: type, upgrade: Upgrade = dict) -> None:
     _CLASSES[name], _NAMES[kind] = (kind, upgrade), name
 
 
+def renamed(**new_names: str) -> Upgrade:
+    """The upgrade for fields that had other names."""
+    return lambda fields: {new_names.get(name, name): value for name, value in fields.items()}
+
+
 def name_of(kind: type) -> str | None:
     return _NAMES.get(kind)
 

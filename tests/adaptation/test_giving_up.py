@@ -56,7 +56,7 @@ def test_each_problem_of_a_batch_is_right_or_fails_visibly_cheaply_and_alone(pre
     assert converged.tolist() == [True, False, False, False, False, True]
     np.testing.assert_array_equal(result.draws[::5], clean.draws[::5])
     usual = gradients(said(on_sphere(linear=10), SPHERE, num_samples=400)[0])
-    assert result._health["gave_up"][3] and np.all(gradients(result) < 3 * usual)
+    assert result._health.gave_up[3] and np.all(gradients(result) < 3 * usual)
     for i, cause in (1, "logdensity is NaN"), (4, "init is not on"):
         failed = jax.tree.map(lambda leaf, i=i: leaf[i], result)
         assert not failed.ok and cause in failed.warnings[0]

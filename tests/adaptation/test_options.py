@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 import homjax as hj
-from homjax.adaptation import verdicts
+from homjax.adaptation import measures
 from homjax.adaptation.mass_fit import widened
 from homjax.adaptation.options import Options
 from homjax.diagnostics.convergence import ess_bulk
 from homjax.kernels.noise import as_seed
-from homjax.sampling import job, stages
+from homjax.sampling import job
 from homjax.sampling.engine import host_for
+from homjax.sampling.run import begin, ending
 from tests import truths
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.truths import Z_LIMIT
@@ -52,14 +53,14 @@ def test_an_easy_warm_up_ends_early(change):
         return result.num_gradients["warmup"]
 
     early = cost()
-    change(settled_jump=np.inf)
+    change(settled_esjd=np.inf)
     assert cost() > 2 * early
 
 
 def test_penalties_keep_the_step_stable(change):
     def retries():
         results = runs(on_plane(curvature=1, funnel=1), PLANE, count=8)
-        return total(results, lambda result: result._health["retried"])
+        return total(results, lambda result: result._health.retried)
 
     penalised = retries()
     change(divergence_penalty=0.0, retry_penalty=0.0)
@@ -91,13 +92,12 @@ def test_repeats_make_a_funnel_mix(change):
 
 def test_repeats_keep_within_the_cap_on_steps():
     settings = job.accept_settings(PLANE, "nuts", None, "auto", 1023, False)
-    slow = np.full((2, 3), 1e-3)
-    assert [verdicts.repeats(settings, slow, steps) for steps in (1, 100, 1000)] == [16, 3, 1]
+    assert [int(measures.most_repeats(settings, steps)) for steps in (1, 100, 300)] == [16, 3, 1]
 
 
 def test_a_draw_of_several_transitions_is_outside_only_once():
     result, _ = said(on_plane(curvature=1, radius=1), PLANE, thin=5)
-    assert 0 < result._health["outside"] == result.stats["diverging"].sum()
+    assert 0 < result._health.outside == result.stats["diverging"].sum()
 
 
 def test_the_mass_shrinks_to_a_support_that_no_force_shows():
@@ -121,8 +121,8 @@ def test_the_hessian_is_the_mass_only_if_it_beats_a_diagonal(coupling, in_use):
     sizes = {"num_chains": 4, "num_warmup": 1000, "num_samples": 1}
     work = job.prepare(jax.random.key(0), logdensity, hj.Euclidean(136), **sizes)
     with np.errstate(all="ignore"):
-        run = stages.begin(host_for(work), work, np.array(as_seed(work.key)))
-    assert run.tuning.hessian.in_use == in_use
+        begun = begin(host_for(work), work, np.array(as_seed(work.key)))
+    assert ending(work.sampler, begun, 4).state.hessian.in_use == in_use
 
 
 def test_the_hottest_temperature_takes_the_references_draws():

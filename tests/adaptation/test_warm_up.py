@@ -32,7 +32,7 @@ def fitted(space, structure, Q, gradient, frame=(), previous=None):
         Evaluation(*jax.tree.map(lambda a, s=s: np.asarray(a)[:, s], (Q, None, gradient)))
         for s in np.s_[:-1, 1:]
     )
-    entries = history.entry(space, before, after, *np.zeros((2, chains, length - 1)))
+    entries = history.pack(space, before, after, *np.zeros((2, chains, length - 1)))
     pairs = jax.tree.map(np.asarray, pairs_of(space, False, frame, entries))
     with np.errstate(all="ignore"):
         return fit_mass(HOST, space, structure, previous, pairs, np.ones(length - 1, bool))
@@ -181,13 +181,13 @@ def test_a_thousand_chains_all_reach_a_sharp_mode():
 def test_a_chain_in_a_negligible_mode_joins_the_others():
     logdensity = on_sphere((1, (0, 0, 1), 1000), (1e-200, (0, 0, -1), 1000))
     result, _ = said(logdensity, SPHERE, init=[[0, 0, 1]] * 3 + [[0, 0, -1]])
-    assert result.draws[..., 2].min() > 0.9 and result._health["rescued"] == 1
+    assert result.draws[..., 2].min() > 0.9 and result._health.rescued == 1
 
 
 def test_a_mild_funnel_is_sampled_down_to_its_neck(precision):
     result, _ = said(on_plane(curvature=1, funnel=2), PLANE, num_samples=20_000)
     level, width = np.moveaxis(np.asarray(result.draws), -1, 0)
-    assert result._health["retried"] > 0
+    assert result._health.retried > 0
     for z in level, width * np.exp(-level):
         assert truths.z_score(np.stack([z, z**2, z < -2], -1), [0, 1, 0.02275]) < Z_LIMIT
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from homjax.diagnostics.convergence import ess_bulk, ess_tail, mcse, r_hat, traced_figures
+from homjax.diagnostics.convergence import ess_bulk, ess_tail, mcse, r_hat, tails, traced_figures
 
 ALL = [r_hat, ess_bulk, ess_tail, mcse]
 
@@ -38,7 +38,9 @@ def test_diagnostics_match_arviz(shape):
 def test_the_figures_in_jax_are_the_same():
     x = assorted(4, 500)
     expected = r_hat(x), ess_bulk(x), ess_tail(x)
-    np.testing.assert_allclose(list(map(jax.jit(traced_figures), x)), np.transpose(expected))
+    found = list(map(jax.jit(traced_figures), x))
+    np.testing.assert_allclose([figures[:3] for figures in found], np.transpose(expected))
+    np.testing.assert_allclose([figures.tails for figures in found], list(map(tails, x)))
 
 
 @pytest.mark.parametrize("rho", [-0.3, 0.0, 0.8])

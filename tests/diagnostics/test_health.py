@@ -11,18 +11,14 @@ import pytest
 from scipy import stats
 
 import homjax as hj
+from homjax.diagnostics.checks import unjudged
 from homjax.diagnostics.convergence import ess_bulk, r_hat
-from homjax.diagnostics.health import Kind, check, unjudged
-from homjax.diagnostics.wording import EXPECTATION, NUMPYRO, worded_for
-from homjax.spaces.product import as_space
-from tests.diagnostics.runs import chains
+from homjax.diagnostics.health import Health
+from homjax.diagnostics.problem import Symptom
+from homjax.diagnostics.wording import NUMPYRO, worded_for
+from tests.diagnostics.runs import chains, warnings_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-def problems(draws, space=None, stats=None, kept=False, **health):
-    space = as_space(space or hj.Euclidean(*draws.shape[2:]))
-    return {p.kind: p.text for p in check(space, draws, stats or {}, health, kept)}
 
 
 @pytest.mark.parametrize(
@@ -38,7 +34,7 @@ def problems(draws, space=None, stats=None, kept=False, **health):
     ],
 )
 def test_healthy_runs_are_quiet(rng, shape, runs):
-    assert sum(bool(problems(chains(rng, 3, shape))) for _ in range(runs)) <= 0.02 * runs
+    assert sum(bool(warnings_of(chains(rng, 3, shape))) for _ in range(runs)) <= 0.02 * runs
 
 
 SLOW = {
@@ -57,109 +53,105 @@ def test_one_low_ess_among_many_always_warns(rng, name):
         x[..., 27] = SLOW[name](rng)
         if ess_bulk(x[..., 27]) < 200:
             low += 1
-            assert "x[27]" in problems(x, kept=True)[Kind.MIXING]
+            assert "x[27]" in warnings_of(x, kept=True)[Symptom.MIXING]
     assert low >= 5
 
 
 def test_chains_of_different_widths_disagree(rng):
-    text = problems(chains(rng, 1) * np.array([[2.5], [1], [1], [1]]))[Kind.MIXING]
+    text = warnings_of(chains(rng, 1) * np.array([[2.5], [1], [1], [1]]))[Symptom.MIXING]
     assert "R-hat" in text and "thin" in text and "num_warmup" not in text
 
 
 def test_nan_hides_nothing(rng):
     x = chains(rng, 1, (4, 1000, 2))
     x[0, 5, 0], x[0, :, 1] = np.nan, x[0, :, 1] + 1
-    found = problems(x, kept=True)
-    assert "x[0]" in found[Kind.NOT_FINITE] and "x[1]" in found[Kind.MIXING]
+    found = warnings_of(x, kept=True)
+    assert "x[0]" in found[Symptom.NOT_FINITE] and "x[1]" in found[Symptom.MIXING]
 
 
 def test_mirror_images_are_claimed_only_on_evidence(rng):
     x = chains(rng, 1)
-    assert "mirror" in problems(x + np.array([[9], [-9], [9], [9]]))[Kind.MODES]
-    text = problems(x + np.array([[9], [-3], [9], [9]]))[Kind.MODES]
+    assert "mirror" in warnings_of(x + np.array([[9], [-9], [9], [9]]))["modes"]
+    text = warnings_of(x + np.array([[9], [-3], [9], [9]]))["modes"]
     assert "mirror" not in text and "tempering=True" in text
     drifting = chains(rng, 2000) + np.array([[9], [-9], [9], [-9]])
-    assert problems(drifting).keys() == {Kind.MIXING}
+    assert warnings_of(drifting).keys() == {Symptom.MIXING, "short_run"}
 
 
 def test_heavy_tails_warn_only_if_they_are_crossed_slowly(rng):
     def cauchy(time):
         return stats.cauchy.ppf(stats.norm.cdf(chains(rng, time)))
 
-    assert not problems(cauchy(1))
+    assert not warnings_of(cauchy(1))
     x = cauchy(1)
     x[:, 500:515] = 200 * np.array([[1], [-1], [1], [-1]]) + chains(rng, 1, (4, 15))
-    assert "sinh" in problems(x)[Kind.TAILS]
-    assert not problems(np.exp(3 * chains(rng, 4)), hj.Positive())
+    assert "sinh" in warnings_of(x)[Symptom.TAILS]
+    assert not warnings_of(np.exp(3 * chains(rng, 4)), hj.Positive())
 
 
-def test_signs_of_a_funnel_give_its_cure(rng):
-    assert not problems(chains(rng, 1), stats={"energy": chains(rng, 3)}, retried=0.05)
-    assert "non-centred" in problems(chains(rng, 1), stats={"energy": chains(rng, 30)})[Kind.ENERGY]
-    assert "non-centred" not in problems(chains(rng, 50))[Kind.MIXING]
-    assert "non-centred" in problems(chains(rng, 50), retried=0.05)[Kind.MIXING]
+def test_slow_energy_warns(rng):
+    assert not warnings_of(chains(rng, 1), stats={"energy": chains(rng, 3)}, retried=0.05)
+    assert "BFMI" in warnings_of(chains(rng, 1), stats={"energy": chains(rng, 30)})[Symptom.ENERGY]
 
 
 def test_each_chain_has_its_own_bfmi(rng):
     energy = chains(rng, 2)
     energy[2] = chains(rng, 28)[0]  # BFMI is 4 / (time + 1).
-    assert "chain 2" in problems(chains(rng, 1), stats={"energy": energy})[Kind.ENERGY]
+    assert "chain 2" in warnings_of(chains(rng, 1), stats={"energy": energy})[Symptom.ENERGY]
     shape = 1000, 100
-    assert not problems(chains(rng, 1, shape), stats={"energy": chains(rng, 6, shape)})
+    assert not warnings_of(chains(rng, 1, shape), stats={"energy": chains(rng, 6, shape)})
 
 
 def test_many_retries_warn_unless_the_run_is_too_short_to_tell(rng):
     def found(retried, shape=(4, 1000)):
-        return problems(
+        return warnings_of(
             chains(rng, 1, shape), stats={"diverging": np.zeros(shape)}, retried=retried
         )
 
     assert not found(0.07) and not found(0.2, (4, 5))
-    assert re.search("12%.*target_acceptance.*non-centred", found(0.12)[Kind.RETRIES])
+    assert re.search("12%.*target_acceptance", found(0.12)[Symptom.RETRIES])
 
 
 def test_a_run_that_gave_up_says_so_beside_the_precision(rng):
     x = chains(rng, 1).astype(np.float32)
     for moved in True, False:
         stats = {"lp": 1e8 + x, "step_size": np.full(x.shape, 1e-6)}
-        found = problems(x, stats=stats, gave_up=True, moved=np.full(4, moved))
-        assert "1e-06" in found[Kind.GAVE_UP] and "float64" in found[Kind.PRECISION]
+        found = warnings_of(x, stats=stats, gave_up=True, moved=np.full(4, moved))
+        assert "1e-06" in found[Symptom.GAVE_UP] and "float64" in found["coarse_precision"]
 
 
 @pytest.mark.parametrize("width", [9, 300])
 def test_the_r_hat_that_is_quoted_is_the_largest(rng, width):
     offsets = rng.normal(size=(4, 1, width)) * rng.uniform(5, 20, width)
     x = chains(rng, 1, (4, 200, width)) + offsets
-    (text,) = problems(x).values()
+    (text,) = set(warnings_of(x).values())
     assert f"R-hat reaches {r_hat(np.moveaxis(x, -1, 0)).max():.3g} " in text
 
 
 def test_tempering_is_offered_only_to_draws_with_a_valley(rng):
-    assert "tempering" not in problems(chains(rng, 25))[Kind.MIXING]
+    assert "tempering" not in warnings_of(chains(rng, 25))[Symptom.MIXING]
     hopping = 4 * np.sign(chains(rng, 40)) + chains(rng, 1)
-    assert "tempering=True" in problems(hopping)[Kind.MIXING]
+    assert "tempering=True" in warnings_of(hopping)[Symptom.MIXING]
 
 
 def every_warning(rng, kept):
     x, apart = chains(rng, 1), np.array([[9], [-9], [9], [9]])
     ladder = {"betas": np.linspace(1, 0, 8), "round_trips": np.eye(4, 8, dtype=int)}
     found = [
-        problems(chains(rng, 50), kept=kept, stats={"diverging": x > 3, "step_size": 0 * x}),
-        problems(x + apart, kept=kept, stats={"diverging": x > 3}, outside=4000),
-        problems(x, kept=kept, unsure_search=True),
-        problems(x, kept=kept, moved=np.arange(4) > 0),
-        problems(chains(rng, 50), kept=kept, **ladder),
-        *(problems(x, failure=failure) for failure in (2, 3)),
+        warnings_of(chains(rng, 50), kept=kept, stats={"diverging": x > 3, "step_size": 0 * x}),
+        warnings_of(x + apart, kept=kept, stats={"diverging": x > 3, "lp": x}, outside=4000),
+        warnings_of(x, kept=kept, unsure_search=True),
+        warnings_of(x, kept=kept, moved=np.arange(4) > 0),
+        warnings_of(chains(rng, 50), kept=kept, **ladder),
+        *(warnings_of(x, failure=failure) for failure in (2, 3)),
     ]
     return " ".join(text for each in found for text in each.values())
 
 
 def test_each_cure_exists_for_the_user_who_sees_it(rng):
-    of_sample = "`keep`", "result.map", "`init`", "`thin`", "target_acceptance", "logdensity"
+    of_sample = "Quotient", "`init`", "`thin`", "target_acceptance", "logdensity"
     assert all(name in every_warning(rng, False) for name in of_sample)
-    assert not re.search("`keep`|result.map", every_warning(rng, True))
-    with worded_for(EXPECTATION):
-        assert not re.search("`keep`|result.map", every_warning(rng, False))
+    assert not re.search("Quotient", every_warning(rng, True))
     with worded_for(NUMPYRO):
         text = every_warning(rng, False)
     assert not any(name in text for name in of_sample)
@@ -170,8 +162,8 @@ def test_each_cure_exists_for_the_user_who_sees_it(rng):
 def test_a_cure_that_is_in_use_is_not_offered(rng):
     x = chains(rng, 1)
     stats = {"diverging": x > 3, "lp": x, "acceptance_rate": np.full(x.shape, 0.99)}
-    assert "target_acceptance" not in problems(x, stats=stats)[Kind.DIVERGENCES]
-    assert "float64" not in problems(x, stats=stats, outside=4000)[Kind.OUTSIDE]
+    assert "target_acceptance" not in warnings_of(x, stats=stats)[Symptom.DIVERGENCES]
+    assert "float64" not in warnings_of(x, stats=stats, outside=4000)[Symptom.OUTSIDE]
 
 
 def starts(count):
@@ -183,7 +175,7 @@ def test_many_chains_at_equilibrium_are_quiet_though_they_are_slow(rng, shape):
     def warns():
         x = chains(rng, 10, (*shape, 4))
         x = np.stack([x[..., 0], np.exp(2 * x[..., 1]), x[..., 2] > 1, np.round(x[..., 3])], -1)
-        return bool(problems(x, kept=True, **starts(shape[0])))
+        return bool(warnings_of(x, kept=True, **starts(shape[0])))
 
     assert sum(warns() for _ in range(60)) <= 1
 
@@ -192,25 +184,30 @@ def test_many_chains_at_equilibrium_are_quiet_though_they_are_slow(rng, shape):
 def test_many_chains_that_remember_their_starts_warn(rng, shape, size):
     x, labels = chains(rng, 3, (*shape, 5)), starts(shape[0])
     x[..., 3] += size * np.linspace(-1.6, 1.6, 16)[labels["superchains"], None]
-    assert re.search(r"nested R-hat, x\[3\].*num_warmup", problems(x, **labels)[Kind.MIXING])
-    assert not problems(x, superchains=np.zeros(shape[0], int))
+    assert re.search(
+        r"nested R-hat, x\[3\].*num_warmup", warnings_of(x, **labels)[Symptom.NO_EQUILIBRIUM]
+    )
+    assert not warnings_of(x, superchains=np.zeros(shape[0], int))
 
 
 def test_many_chains_with_no_labels_are_judged_by_what_else_there_is(rng):
     x = chains(rng, 3, (256, 2))
-    assert "drifting" in problems(x + np.array([0, 0.5]))[Kind.MIXING]
-    assert "drifting" in problems(x * np.array([1, 2]))[Kind.MIXING]
-    assert "tempering=True" in problems(x + 12 * (np.arange(256) < 60)[:, None])[Kind.MODES]
-    assert not problems(x + 12 * (rng.random(x.shape) < 0.3))  # These cross the gap.
-    assert "R-hat" in problems(chains(rng, 500, (256, 10)))[Kind.MIXING]
+    assert "drifting" in warnings_of(x + np.array([0, 0.5]))[Symptom.NO_EQUILIBRIUM]
+    assert "drifting" in warnings_of(x * np.array([1, 2]))[Symptom.NO_EQUILIBRIUM]
+    assert "tempering=True" in warnings_of(x + 12 * (np.arange(256) < 60)[:, None])["modes"]
+    assert not warnings_of(x + 12 * (rng.random(x.shape) < 0.3))  # These cross the gap.
+    assert "R-hat" in warnings_of(chains(rng, 500, (256, 10)))[Symptom.MIXING]
     one, stats = x[:, 1:], {"lp": x[:, 1:]}
-    assert not problems(one, stats=stats, lp_before=x[:, 0])
-    assert "drifting" in problems(one, stats=stats, lp_before=x[:, 0] + 0.7)[Kind.MIXING]
+    assert not warnings_of(one, stats=stats, lp_before=x[:, 0])
+    assert (
+        "drifting" in warnings_of(one, stats=stats, lp_before=x[:, 0] + 0.7)[Symptom.NO_EQUILIBRIUM]
+    )
 
 
 def test_only_a_run_that_no_check_can_judge_is_called_too_small():
-    assert unjudged(4, 19, {}) and unjudged(64, 1, {"superchains": np.zeros(64)})
-    assert not (unjudged(4, 20, {}) or unjudged(64, 2, {}) or unjudged(64, 1, starts(64)))
+    assert unjudged(4, 19, Health()) and unjudged(64, 1, Health(superchains=np.zeros(64)))
+    assert not (unjudged(4, 20, Health()) or unjudged(64, 2, Health()))
+    assert not unjudged(64, 1, Health(**starts(64)))
 
 
 def moments(x):
@@ -223,12 +220,14 @@ def test_frozen_and_unresolved_coordinates_are_told_apart(rng, kept):
     def found(column):
         x = np.stack([chains(rng, 1), column], axis=-1).astype(np.float32)
         shown = {"a": x[..., 0], "constant": np.ones((4, 1000))} if kept else x
-        return problems(shown, hj.Euclidean(2), kept=kept, **moments(x))
+        return warnings_of(shown, hj.Euclidean(2), kept=kept, **moments(x))
 
     assert not found(2459000.3 + 20 * chains(rng, 1))
     for centre, width in (2459000.3, 0.02), (2459000.3, 0.2), (1, 1e-9):
-        assert "float64" in found(centre + width * chains(rng, 1))[Kind.PRECISION]
-    assert "1 of the chains" in found(chains(rng, 1) * np.array([[1], [1], [0], [1]]))[Kind.FROZEN]
+        assert "float64" in found(centre + width * chains(rng, 1))["coarse_precision"]
+    assert (
+        "1 of the chains" in found(chains(rng, 1) * np.array([[1], [1], [0], [1]]))[Symptom.FROZEN]
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -243,9 +242,9 @@ class Line(hj.Sphere):
 def test_an_entry_that_the_space_fixes_is_no_fault(rng, kept):
     x = np.stack(np.broadcast_arrays(chains(rng, 1), 0.3, 1), axis=-1)
     space = {"a": hj.Power(Line(2), 1)}
-    assert not problems({"a": x[:, :, None]}, space, kept=kept, **moments(x))
+    assert not warnings_of({"a": x[:, :, None]}, space, kept=kept, **moments(x))
     x[..., 0] = 0.5
-    assert Kind.PRECISION in problems({"a": x[:, :, None]}, space, kept=kept, **moments(x))
+    assert "coarse_precision" in warnings_of({"a": x[:, :, None]}, space, kept=kept, **moments(x))
 
 
 def test_optima_count_only_if_they_are_heavy_and_unvisited(rng):
@@ -253,33 +252,35 @@ def test_optima_count_only_if_they_are_heavy_and_unvisited(rng):
         x = sd * chains(rng, 1, (len(centres), 1000, 1)) + np.reshape(centres, (-1, 1, 1))
         modes = {"mode_features": np.reshape(places, (-1, 1)), "mode_shares": np.array(shares)}
         modes |= {"mode_scales": np.ones((len(places), 1)), **moments(x)}
-        return problems((function or np.asarray)(x), kept=bool(function), **modes)
+        return warnings_of((function or np.asarray)(x), kept=bool(function), **modes)
 
-    assert "30%" in found([20], [20, -20, 0], [0.7, 0.3, 0])[Kind.MODES]
+    assert "30%" in found([20], [20, -20, 0], [0.7, 0.3, 0])[Symptom.MISSED_MODES]
     assert not found([20], [20, -20], [0.99, 0.01])
     assert not found([0, 0], [20, -20], [0.5, 0.5], sd=15)  # a ridge
     assert not found([0, 0], [20, 21], [0.5, 0.5])  # mass far from its optimum
-    assert "2 optima" in found([20, -20], [20, -20], [0.5, 0.5])[Kind.MODES]
+    assert "2 optima" in found([20, -20], [20, -20], [0.5, 0.5])["modes"]
     assert not found([20, -20], [20, -20, 60], [0.4, 0.3, 0.3], np.abs)
-    (text,) = found([20, -20], [20, -20], [0.5, 0.5], lambda x: chains(rng, 25, x.shape)).values()
+    slow = found([20, -20], [20, -20], [0.5, 0.5], lambda x: chains(rng, 25, x.shape))
+    (text,) = set(slow.values())
     assert "num_samples" in text and not re.search("modes|tempering|keep", text)
 
 
 def test_an_unsure_search_warns_by_itself_and_a_rescue_only_explains(rng):
     x = chains(rng, 1)
-    assert not problems(x, rescued=2)
-    assert problems(x, unsure_search=True).keys() == {Kind.RUGGED}
-    assert "rugged" in problems(chains(rng, 50), rescued=1)[Kind.MIXING]
+    assert not warnings_of(x, rescued=2)
+    assert warnings_of(x, unsure_search=True).keys() == {Symptom.RUGGED, "ruggedness"}
+    assert "rugged" in warnings_of(chains(rng, 50), rescued=1)[Symptom.MIXING]
 
 
 def test_the_check_imports_no_scipy_and_compiles_nothing():
     code = """
 import sys, jax, numpy as np, homjax as hj
-from homjax.diagnostics.health import check
+from homjax.diagnostics.checks import problems
+from homjax.diagnostics.health import Health, Outcome
 x = np.random.default_rng(0).normal(size=(4, 1000, 3)).cumsum(1)
 before, events = set(sys.modules), []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-assert check(hj.Euclidean(3), x, {}, {}, False)
+assert problems(Outcome(hj.Euclidean(3), x, {}, Health(), False))
 assert not events and not any("scipy" in name for name in set(sys.modules) - before)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

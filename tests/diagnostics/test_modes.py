@@ -5,8 +5,10 @@ import pytest
 
 import homjax as hj
 from homjax.diagnostics.clusters import cluster
-from homjax.diagnostics.health import Kind, check
+from homjax.diagnostics.health import Health, Outcome
+from homjax.diagnostics.problem import Symptom
 from homjax.diagnostics.summary import summarise
+from tests.diagnostics.runs import warnings_of
 from tests.truths import Z_LIMIT
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -85,8 +87,11 @@ def test_the_summary_gives_shares_trips_and_log_z(rng):
     x = (x * rng.choice([-1, 1], (N, 1))).reshape(4, -1, 3)  # An axis has no sign.
     series = rng.normal(size=(4, 250)).repeat(4, axis=1)
     stats = {"diverging": series > 9, "log_normalizer": series}
-    run = hj.RealProjective(2), x, stats
-    summary = summarise(*run, ladder(log_normalizer=1.5), False, None, 20)
+
+    def summary_with(health):
+        return summarise(Outcome(hj.RealProjective(2), x, stats, Health(**health), False), None, 20)
+
+    summary = summary_with(ladder(log_normalizer=1.5))
     for mode, share, centre in zip(summary.modes, [0.7, 0.3], centres, strict=False):
         assert mode.error == pytest.approx(np.sqrt(0.21 / N), rel=0.2)
         assert abs(mode.share - share) < Z_LIMIT * mode.error and abs(mode.mean @ centre) > 0.999
@@ -94,19 +99,21 @@ def test_the_summary_gives_shares_trips_and_log_z(rng):
     assert (summary.round_trips, summary.log_normalizer, summary.warnings) == (384, 1.5, [])
     for text in str(summary), summary._repr_html_():
         assert "384 round trips" in text and "log Z = 1.500 ± 0.03" in text and "2 modes" in text
-    assert "log Z" not in str(summarise(*run, ladder(log_normalizer=np.nan), False, None, 20))
-    assert summarise(*run, {}, False, None, 20).modes is None
+    assert "log Z" not in str(summary_with(ladder(log_normalizer=np.nan)))
+    assert summary_with({}).modes is None
 
 
 def test_a_ladder_that_fails_says_how_to_mend_it(rng):
     x = rng.normal(size=(4, 1000, 1))
 
     def found(space=hj.Torus(1), **changes):  # noqa: B008
-        return {p.kind: p.text for p in check(space, x, {}, ladder(**changes), False)}
+        return warnings_of(x, space, **ladder(**changes))
 
     assert sum(bool(found(round_trips=rng.poisson(m, (4, 8)))) for m in range(3, 15)) == 0
-    few = found(round_trips=np.eye(4, 8, dtype=int))[Kind.ROUND_TRIPS]
-    assert "thin" in few and "tempering=16" in few and "reference" not in few
-    assert "1 of 32" in found(round_trips=12 - 12 * (np.arange(32) == 5))[Kind.STUCK_REPLICA]
-    gap = found(hj.Euclidean(1), swap_rates=np.where(np.arange(7) == 2, 0.01, 0.6))[Kind.SWAPS]
-    assert "2 and 3" in gap and "reference=" in gap
+    few = found(round_trips=np.eye(4, 8, dtype=int))[Symptom.ROUND_TRIPS]
+    assert "thin" in few and "tempering=" not in few and "reference" not in few
+    assert "1 of 32" in found(round_trips=12 - 12 * (np.arange(32) == 5))[Symptom.STUCK_REPLICA]
+    gap = found(hj.Euclidean(1), swap_rates=np.where(np.arange(7) == 2, 0.01, 0.6))[Symptom.SWAPS]
+    assert "2 and 3" in gap and "tempering=16" in gap and "reference" not in gap
+    last = found(hj.Euclidean(1), swap_rates=np.where(np.arange(7) == 6, 0.01, 0.6))[Symptom.SWAPS]
+    assert "6 and 7" in last and "reference=" in last and "tempering=" not in last

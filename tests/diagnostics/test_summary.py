@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import homjax as hj
 from homjax.diagnostics import summary as summary_module
+from homjax.diagnostics.health import Health, Outcome
 from homjax.diagnostics.summary import summarise
 from homjax.spaces.product import as_space
 from tests.cases import sample_of
@@ -29,7 +30,7 @@ def summary_of(space, draws, function=None, *, max_rows=20, prob=0.9, axes=2):
     stats = {"diverging": np.zeros(jax.tree.leaves(draws)[0].shape[:axes], bool)}
     kept = space is None
     space = as_space(space or hj.Sphere(2))
-    return summarise(space, draws, stats, {}, kept, function, max_rows, prob)
+    return summarise(Outcome(space, draws, stats, Health(), kept), function, max_rows, prob)
 
 
 def row(summary, name):
@@ -280,7 +281,8 @@ def test_a_mode_that_alignment_splits_is_counted_once(rng):
     x, stats = x * np.sign(x[..., 2:]), {"diverging": np.zeros((4, 500), bool)}
 
     def shares(space):
-        modes = summarise(space, x, stats, {"round_trips": np.full(4, 99)}, False, None, 20).modes
+        run = Outcome(space, x, stats, Health(round_trips=np.full(4, 99)), kept=False)
+        modes = summarise(run, None, 20).modes
         return [mode.share for mode in modes]
 
     assert shares(space) == pytest.approx([0.6, 0.4], abs=0.04) and len(shares(hj.Sphere(2))) == 3

@@ -1,6 +1,6 @@
 """The joint move keeps a law that is known by quadrature, where its approximation is at its worst.
 
-Three directions scatter widely round a pole, with an unknown concentration. The anchor is far from
+Three directions scatter widely round a pole, with an unknown concentration. The centre is far from
 them, so draws come near its cut locus, and the Hessian there is indefinite for some concentrations.
 """
 
@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from scipy import stats
 
 import homjax as hj
-from homjax.adaptation.joint import find_field
 from homjax.kernels.joint import Proposal, _propose, joint_transition
 from homjax.linalg import sparse
+from homjax.sampling.sparsity import field_of
 from homjax.spaces import chart
 from homjax.spaces.product import as_space
 
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.optimised
 
 SPACE = as_space({"k": hj.Positive(), "x": hj.Power(hj.Sphere(2), 3)})
 POLE, SEEN = np.eye(3)[2], np.array([[1.0, 0, 0], [0, 0.1, -1.2], [0.3, 0, 0.5]])
-ANCHOR = {"k": np.array(-0.4), "x": np.array([[0.8, 0, 0.6], [0, 0, -1], [0, 0, 1]])}
+CENTRE = {"k": np.array(-0.4), "x": np.array([[0.8, 0, 0.6], [0, 0, -1], [0, 0, 1]])}
 NUM_CHAINS, NUM_MOVES = 4000, 12
 
 
@@ -61,7 +61,7 @@ def move(stretch, cut, determinant, damping):
     pattern = sp.csr_array(
         pattern + sp.block_diag([sp.coo_array(np.ones((n, n))) for n in (1, 2, 2, 2)])
     )
-    field, proposal = find_field(pattern), Proposal(ANCHOR, np.eye(1) * 0.7, 1.8, 0.6)
+    field, proposal = field_of(pattern), Proposal(CENTRE, np.eye(1) * 0.7, 1.8, 0.6)
     log_stretch, covers, cholesky = chart.log_stretch, chart.covers, sparse.damped_cholesky
 
     def factorise(*arguments):

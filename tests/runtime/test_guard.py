@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import homjax as hj
+from homjax.diagnostics.health import Health, Outcome
 from homjax.diagnostics.summary import summarise
 from homjax.estimators.expectation import _estimate
 from homjax.runtime.guard import guarded_jit
@@ -71,4 +72,4 @@ def test_expectations_and_summaries_are_guarded():
         assert _estimate(*functions, y, True) < 1e-8
         assert jax.jit(_estimate)(*functions, y, True) < 1e-8
         stats = {"diverging": np.zeros((4, 500), bool)}
-        assert summarise(space, y, stats, {}, False, radial, 20).mean < 1e-8
+        assert summarise(Outcome(space, y, stats, Health(), False), radial, 20).mean < 1e-8

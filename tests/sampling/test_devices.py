@@ -14,19 +14,19 @@ from tests.sampling.long_runs import KAPPA, assert_identical, child, run
 SPY = """
 import json, jax, numpy as np
 from pathlib import Path
-from homjax.sampling import stages
+from homjax.sampling import host
 from homjax.sampling.engine import Engine
-report, end_window = {}, stages.end_window
+report, end_window = {}, host.end_window
 
-def spy(backend, job, old, window):
-    new = end_window(backend, job, old, window)
-    if backend.xp is np and "tuning" not in report:
-        tuner = new.ensembles.chains.tuner
+def spy(backend, sampler, target, old, window):
+    new = end_window(backend, sampler, target, old, window)
+    if "tuning" not in report:
+        tuner = new.ensembles.carry
         report["tuning"] = np.stack([tuner.step.log, tuner.length.time.log], 1).tolist()
-        report["steps_before"] = old.ensembles.chains.tuner.step.log.tolist()
+        report["steps_before"] = old.ensembles.carry.step.log.tolist()
     return new
 
-stages.end_window = spy
+host.end_window = spy
 
 def placement(array):
     return sorted([s.device.id, len(s.data)] for s in array.addressable_shards)

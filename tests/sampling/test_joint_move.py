@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 from scipy import special, stats
 
 import homjax as hj
-from homjax.adaptation.joint import Phase
-from homjax.sampling import engine, joint
+from homjax.adaptation.joint import Status
+from homjax.sampling import engine, sparsity
 from tests.cases import exhaustive, sample_of
 
 pytestmark = pytest.mark.optimised
@@ -75,7 +75,7 @@ def assert_right(result, model, least_ess=800):
     weights = special.softmax(model.marginal() + stats.norm.logpdf(GRID, -1, 1.5))
     mean, draws = weights @ GRID, np.asarray(result.draws)
     sd = np.sqrt(weights @ (GRID - mean) ** 2)
-    assert result.state.joint.phase == Phase.IN_USE and not result.warnings
+    assert result.state.joint.status == Status.IN_USE and not result.warnings
     assert result.summary()["ess_bulk"].min() > least_ess
     assert abs(draws.mean() - mean) < 4 * sd / least_ess**0.5
     assert abs(draws.std() / sd - 1) < 4 / least_ess**0.5
@@ -102,7 +102,7 @@ def test_a_checkpoint_resumes_with_the_move(tmp_path, stop):
 
     def interrupted(self, run, segment):
         if segment.first > stop:
-            assert run.tuning.joint.runs
+            assert run.shared.tuning.first.runs
             raise KeyboardInterrupt
         return advance(self, run, segment)
 
@@ -116,7 +116,7 @@ def test_a_checkpoint_resumes_with_the_move(tmp_path, stop):
 
 
 def test_effects_that_the_data_pin_down_never_look_for_the_move():
-    with mock.patch.object(joint, "hessian_pattern", side_effect=AssertionError):
+    with mock.patch.object(sparsity, "_versions", side_effect=AssertionError):
         result = Groups(20, noise=0.01).sample()
     assert result.state.joint is None and not result.warnings
 

@@ -8,7 +8,7 @@ from scipy import integrate
 
 import homjax as hj
 from homjax.dynamics.positions import to_rows
-from homjax.sampling.stages import _is_ambiguous
+from homjax.sampling.starts import _is_ambiguous
 from homjax.spaces.product import as_space
 from tests import truths
 from tests.cases import sample_of

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 
 import homjax as hj
 from homjax import load
-from homjax.sampling import layout, snapshots, stages
+from homjax.sampling import layout, snapshots, starts
 from homjax.sampling.engine import Engine
 from homjax.storage import archive
 from tests import truths
@@ -89,8 +89,8 @@ def test_finished_run_is_read_and_not_repeated(folder, computed):
 
 
 def test_resumed_run_does_not_search_again(tmp_path, monkeypatch):
-    expected, searches, search = unbroken(), [], stages.search
-    monkeypatch.setattr(stages, "search", lambda *given: searches.append(1) or search(*given))
+    expected, searches, search = unbroken(), [], starts.search
+    monkeypatch.setattr(starts, "search", lambda *given: searches.append(1) or search(*given))
     save_often(monkeypatch.setattr)
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(Engine, "advance", mock.Mock(side_effect=MemoryError))

@@ -35,7 +35,7 @@ def faint(a, b):
 
 def identity(prior, defaults=(), **settings):
     logdensity = trace(with_prior(prior), SPACE, "logdensity")
-    return Identity(SPACE, jax.random.key(0), settings, dict(defaults), {}, logdensity, None)
+    return Identity(SPACE, jax.random.key(0), settings, dict(defaults), {}, logdensity, None, None)
 
 
 @pytest.fixture

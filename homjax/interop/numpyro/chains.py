@@ -6,28 +6,37 @@ their own, are an ensemble each, and every array of their state has a leading ax
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.adaptation.options import Settings, Target
-from homjax.adaptation.schedule import Schedule
+from homjax.adaptation import policy
+from homjax.adaptation.policy import Stage
+from homjax.adaptation.schedule import Segment
 from homjax.adaptation.state import ChainState
 from homjax.arguments import is_traced
-from homjax.backend import TRACING, Backend, namespace, repeated, row
+from homjax.backend import TRACING, Backend, repeated, row
+from homjax.diagnostics.health import Health
+from homjax.dynamics.hamiltonian import Evaluation
 from homjax.kernels.noise import as_seed
 from homjax.runtime.compiler import working
 from homjax.runtime.guard import guarded_jit
-from homjax.sampling import loop, stages
-from homjax.sampling.chain import Status
-from homjax.sampling.engine import host_for
-from homjax.sampling.job import Job
+from homjax.sampling import loop, tallies
+from homjax.sampling.engine import host_on
 from homjax.sampling.layout import Layout
-from homjax.sampling.result import Result
-from homjax.spaces.base import Point
+from homjax.sampling.loop import Ensemble, Shared
+from homjax.sampling.plan import Sampler
+from homjax.sampling.run import Ending, Run, ending, from_start
+from homjax.sampling.starts import Start
+from homjax.sampling.target import Target
+from homjax.search.stage import landscape
+from homjax.spaces.base import Point, Space
+
+_OF_WARM_UP = "failure", "settled", "collapse", "rescued"  # Draws tell nothing of these.
 
 
 class AdaptState(NamedTuple):
@@ -40,10 +49,9 @@ class AdaptState(NamedTuple):
 class Warm:
     """What a warm-up leaves behind besides the tuning. None of it changes afterwards."""
 
-    settings: Settings = dataclasses.field(metadata={"static": True})
-    target: Target  # without the model's functions, which are traced anew for every run
+    sampler: Sampler = dataclasses.field(metadata={"static": True})
     num_warmup: Array
-    health: dict[str, Array]
+    health: Health
     log_area: Array  # what to add to log Z for it to refer to NumPyro's measure
 
 
@@ -61,84 +69,92 @@ class State(NamedTuple):
     diverging: Array
     log_normalizer: Array  # With tempering, its mean over the draws estimates log Z.
     adapt_state: AdaptState
-    rng_key: Any
+    rng_key: Array | None
     warm: Warm
-    fixed: tuple  # the tuning and the anchor of a `Run`
-    moving: tuple  # its ensembles, where they came to rest, and for how long
+    shared: Shared
+    ensembles: Ensemble
 
 
-def _job(settings: Settings, target: Target, count: int, apart: bool = False) -> Job:
-    """A job that makes one draw at a time, and has no warm-up."""
-    layout = Layout(count, 1, 1) if apart else Layout(1, count, 1)
-    schedule, key = Schedule(0, 0, 1, settings.max_steps, count), np.zeros(2, np.uint32)
-    return Job(settings, schedule, layout, target, None, key, None, (jax.local_devices()[0],), True)  # type: ignore[arg-type]
+class Chains(NamedTuple):
+    """How NumPyro holds them."""
+
+    axes: tuple[int, ...]  # before those of one chain's state: none, or their number
+    apart: bool
+
+    @property
+    def layout(self) -> Layout:
+        number = math.prod(self.axes)
+        return Layout(number, 1, capacity=1) if self.apart else Layout(1, number, capacity=1)
 
 
-def first_state(
-    chains: tuple[int, ...], apart: bool, warm: Warm, target: Target, tuned: ChainState, i: Any
-) -> State:
-    """The state of some tuned `chains`, with no key, and with their points as `z`."""
+def chains_of(state: State) -> Chains:
+    return Chains(np.shape(state.i), apart=np.ndim(state.warm.num_warmup) > 0)
+
+
+def first_state(chains: Chains, warm: Warm, target: Target, tuned: ChainState, i: Array) -> State:
+    """The state of some tuned chains, with no key, and with their points as `z`."""
     # Inside jit, even a call with no traced argument is being traced.
     if is_traced(warm, target, tuned, jax.device_put(0)):
-        return _traced_state(TRACING, chains, apart, warm, target, tuned, i)
-    host = host_for(_job(warm.settings, target, chains[0] if chains else 1, apart))
+        return _traced_state(TRACING, chains, warm, target, tuned, i)
+    space = warm.sampler.settings.space
+    host = host_on(jax.local_devices()[:1], chains.layout, space, target.logdensity)
     with np.errstate(all="ignore"):
-        return jax.tree.map(working, _state(host, chains, apart, warm, target, tuned, i))
+        return jax.tree.map(working, _state(host, chains, warm, target, tuned, i))
 
 
 def _state(
-    backend: Backend,
-    chains: tuple[int, ...],
-    apart: bool,
-    warm: Warm,
-    target: Target,
-    tuned: ChainState,
-    i: Any,
+    backend: Backend, chains: Chains, warm: Warm, target: Target, tuned: ChainState, i: Array
 ) -> State:
-    xp, job = backend.xp, _job(warm.settings, target, chains[0] if chains else 1, apart)
-    run, ok = stages.begin(backend, job, job.key, tuned), warm.health["failure"] == 0
-    status = xp.where(warm.health["gave_up"], Status.GAVE_UP, stages.status(job, run))
-    tuning = job.sampler.for_loop(job.sampler.with_status(run.tuning, status.astype(np.int32)))
-    x, lp = backend.program(_located, (job.sampler,), target)(tuning, run.ensembles.chains)
+    xp, sampler, space = backend.xp, warm.sampler, warm.sampler.settings.space
+    land = landscape(backend, space, target.logdensity, None, given=False)
+    # Each draw takes its seeds from NumPyro's keys.
+    seeds = xp.zeros((*chains.layout.shape, 2), np.uint32)
+    shared, ensembles, _ = from_start(land, sampler, target, Start(tuned), seeds)
+    stage = xp.where(warm.health.gave_up, Stage.GAVE_UP, shared.progress.stage).astype(np.int32)
+    shared = shared._replace(
+        progress=shared.progress._replace(stage=stage), tuning=sampler.move.for_step(shared.tuning)
+    )
+    x, lp = backend.program(_located, (space,), target)(ensembles.at)
 
-    def by_chain(leaf: Array) -> Array:
+    def for_each_chain(leaf: Array) -> Array:
         # Under a transformation a failed warm-up cannot raise, so it shows in the draws.
-        return xp.where(ok, leaf, np.nan).reshape(chains + leaf.shape[2:])
+        leaf = xp.where(warm.health.failure == 0, leaf, np.nan)
+        return leaf.reshape(chains.axes + leaf.shape[2:])
 
-    def each(value: Any) -> Any:
-        return repeated(value, *chains)
+    def each(value: Array) -> Array:
+        return repeated(xp.asarray(value), *chains.axes)
 
-    zero, potential = each(xp.zeros(())), by_chain(-lp)
-    whole, moving = (warm, (tuning, run.anchor)), (run.ensembles, run.rest, run.still)
-    if apart:
-        whole, moving = each(whole), row(moving, np.s_[:, None])
-    return State(
+    zero, potential = each(xp.zeros(())), for_each_chain(-lp)
+    state = State(
         i=each(i),
-        z=jax.tree.map(by_chain, x),
+        z=jax.tree.map(for_each_chain, x),
         potential_energy=potential,
         energy=potential,
         energy_error=zero,
-        num_steps=each(np.int32(0)),
+        num_steps=each(xp.int32(0)),
         accept_prob=zero,
         mean_accept_prob=zero,
-        diverging=each(np.False_),
+        diverging=each(xp.asarray(False)),
         log_normalizer=zero,
-        adapt_state=each(AdaptState(tuned.step_size, tuned.length)),
+        adapt_state=AdaptState(each(tuned.step_size), each(tuned.length)),
         rng_key=None,
-        warm=whole[0],
-        fixed=whole[1],
-        moving=moving,
+        warm=warm,
+        shared=shared,
+        ensembles=ensembles,
     )
+    if not chains.apart:
+        return state
+    warm, shared = repeated((warm, shared), *chains.axes)
+    return state._replace(warm=warm, shared=shared, ensembles=row(ensembles, np.s_[:, None]))
 
 
-_traced_state = guarded_jit(_state, static_argnums=(0, 1, 2), differentiable=False)
+_traced_state = guarded_jit(_state, static_argnums=(0, 1), differentiable=False)
 
 
-def _located(sampler: Any, target: Target, tuning: Any, chains: Any) -> tuple[Point, Array]:
+def _located(space: Space, target: Target, at: Evaluation) -> tuple[Point, Array]:
     """The points and the log density, as (ensemble, chain)."""
-    Q, point = sampler.drawn(tuning, chains)[1].at.Q, sampler.settings.space.point
-    logdensity = functools.partial(sampler.logdensity, target, tuning)
-    return jax.vmap(jax.vmap(point))(Q), jax.vmap(logdensity)(chains)
+    lp = jax.vmap(functools.partial(loop.logdensity_at, space, target))(at)
+    return jax.vmap(jax.vmap(space.point))(at.Q), lp
 
 
 @functools.partial(guarded_jit, differentiable=False)
@@ -147,48 +163,49 @@ def draw(target: Target, state: State) -> tuple[State, Point]:
 
     The key stays as it is, since the noise depends on it and on the number of the iteration.
     """
-    warm, chains, (ensembles, *rest) = state.warm, state.i.shape, state.moving
-    job, i, tuning = _job(warm.settings, target, state.i.size), state.i.ravel()[0], state.fixed[0]
-    due, sampler = i >= warm.num_warmup, job.sampler
-    segment = jnp.array(job.schedule.drawing(i, due), jnp.int32)  # type: ignore[arg-type]
-    seeds = jax.vmap(as_seed)(state.rng_key) if chains else as_seed(state.rng_key)
-    ensembles = ensembles._replace(seeds=seeds.reshape(ensembles.seeds.shape))
-    ensembles, x, columns = loop.advance(
-        sampler, 1, None, target, (*state.fixed, segment), ensembles
+    warm, axes, iteration = state.warm, state.i.shape, state.i.ravel()[0]
+    sampler, settings = warm.sampler, warm.sampler.settings
+    due = iteration >= warm.num_warmup
+    segment = Segment.drawing(iteration, due, 1, settings.max_steps)  # type: ignore[arg-type]
+    seeds = (jax.vmap(as_seed) if axes else as_seed)(state.rng_key)  # type: ignore[arg-type]
+    ensembles = state.ensembles._replace(seeds=seeds.reshape(state.ensembles.seeds.shape))
+    ensembles, output = loop.advance(
+        sampler, 1, None, target, state.shared, loop.packed_segment(segment), ensembles
     )
-    ok = warm.health["failure"] == 0
-    x = jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan).reshape(chains + a.shape[3:]), x)
-    stats = dict(zip(loop.stat_names(sampler), columns.reshape(*chains, -1).T, strict=True))
-    age = sampler.drawn(tuning, ensembles.chains)[1].age[0]
-    count = jnp.maximum(age // sampler.repeats(tuning, False), 1)
-    surprise = stats["acceptance_rate"] - state.mean_accept_prob
+
+    ok = warm.health.failure == 0
+    x, statistics = jax.tree.map(lambda leaf: leaf.reshape(axes + leaf.shape[3:]), output)
+    stats = tallies.by_name(statistics, sampler.move)
+    transitions = policy.transitions(settings.options, state.shared.progress, False)
+    num_draws = jnp.maximum(ensembles.age[0] // transitions, 1)
+    deviation = stats["acceptance_rate"] - state.mean_accept_prob
     fields = {
         "potential_energy": -stats["lp"],
         "energy": stats["energy"],
         "energy_error": stats["energy_error"],
-        "num_steps": stats["n_steps"].astype(jnp.int32),
+        "num_steps": stats["n_steps"],
         "accept_prob": stats["acceptance_rate"],
-        "mean_accept_prob": state.mean_accept_prob + surprise / count,
-        "diverging": (stats["diverging"] > 0) | ~ok,
+        "mean_accept_prob": state.mean_accept_prob + deviation / num_draws,
+        "diverging": stats["diverging"] | ~ok,
     }
-    if warm.settings.tempered:
+    if settings.tempered:
         fields["log_normalizer"] = stats["log_normalizer"] + warm.log_area
-    new: Any = {name: jnp.where(due, value, getattr(state, name)) for name, value in fields.items()}
-    return state._replace(i=state.i + 1, moving=(ensembles, *rest), **new), x
+    new: dict = {name: jnp.where(due, now, getattr(state, name)) for name, now in fields.items()}
+    x = jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), x)
+    return state._replace(i=state.i + 1, ensembles=ensembles, **new), x
 
 
-def so_far(state: State) -> tuple[Warm, Result]:
-    """The chains as a result with no draws, whose health has what warm-up found as well."""
-    warm, fixed, moving = state.warm, state.fixed, state.moving
-    if np.ndim(warm.num_warmup):
-        (warm, fixed), moving = row((warm, fixed), 0), row(moving, np.s_[:, 0])
-    job, notes = _job(warm.settings, warm.target, np.size(state.i)), warm.health
-    notes = {name: notes[name] for name in ("failure", "rescued")}
-    run = stages.Run(fixed[0], moving[0], fixed[1], moving[1], moving[2], notes)
-    columns = namespace(moving).zeros((job.num_chains, 0, len(loop.stat_names(job.sampler))))
+def so_far(state: State) -> tuple[Warm, Ending]:
+    """The chains as they are now, whose health has what warm-up found as well."""
+    warm, shared, ensembles = state.warm, state.shared, state.ensembles
+    if chains_of(state).apart:
+        warm, shared = row((warm, shared), 0)
+        ensembles = row(ensembles, np.s_[:, 0])
+    earlier = warm.health
+    notes = Health(**{name: getattr(earlier, name) for name in _OF_WARM_UP})
     with np.errstate(all="ignore"):
-        result = stages.assemble(job, run, None, columns)
-    health = warm.health | result._health
-    if warm.settings.tempered:
-        health["log_normalizer"] = health["log_normalizer"] + warm.log_area
-    return warm, dataclasses.replace(result, _health=health)
+        now = ending(warm.sampler, Run(shared, ensembles, notes), np.size(state.i))
+    health = earlier.updated(now.health)
+    if health.log_normalizer is not None:
+        health = health._replace(log_normalizer=health.log_normalizer + warm.log_area)
+    return warm, now._replace(health=health)

@@ -20,7 +20,7 @@ from numpyro.infer.reparam import CircularReparam
 from numpyro.util import is_prng_key
 
 from homjax.arguments import is_traced
-from homjax.diagnostics.health import SamplingWarning
+from homjax.diagnostics.problem import SamplingWarning
 from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.kernel import HMC
 from homjax.interop.numpyro.report import problems

@@ -6,17 +6,15 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from homjax.adaptation.options import Target as ChainTarget
 from homjax.arguments import between, is_traced
-from homjax.backend import select
+from homjax.backend import namespace, select
 from homjax.dynamics.integrators import Integrator
-from homjax.interop.numpyro.chains import State, Warm, draw, first_state, so_far
-from homjax.interop.numpyro.target import Target, Values
+from homjax.interop.numpyro.chains import Chains, State, Warm, chains_of, draw, first_state, so_far
+from homjax.interop.numpyro.model import BoundModel, Values
 from homjax.runtime.context import (
     Axes,
     callers_context,
@@ -27,15 +25,10 @@ from homjax.runtime.context import (
     varying_axes,
 )
 from homjax.runtime.guard import guarded_jit
-from homjax.runtime.tracing import trace, trace_logdensity
-from homjax.sampling.job import (
-    accept_settings,
-    check_reference,
-    prepare,
-    trace_draw,
-    trace_reference,
-)
-from homjax.sampling.sample import run
+from homjax.runtime.tracing import trace
+from homjax.sampling.job import accept_settings, prepare
+from homjax.sampling.sample import warm_up
+from homjax.sampling.target import Functions, Reference, Target, check_reference
 from homjax.spaces.base import Point, Space
 from homjax.spaces.flat import Euclidean
 
@@ -151,19 +144,16 @@ class HMC(MCMCKernel):
             model.space,
             num_chains=chains[0] if chains else 1,
             num_warmup=num_warmup,
-            num_samples=0,
             init=None if init_params is None else model.accept(init_params, chains),
             reference=self._reference_for(model),
             **self._options,
         )
-        result = enter_shard(job.varying, run(job, self._progress))
-        target = job.target._replace(field=None)
-        # A marker stays in place of a reference, which makes log Z known on any space.
-        rest = target._replace(logdensity=None, reference=self._reference and (), draw=None)  # type: ignore[arg-type]
-        log_area = np.asarray(0.0 if self._reference else model.log_area)
-        numbers = np.int32(num_warmup), result._health, log_area
-        warm = Warm(job.settings, rest, *numbers)  # type: ignore[arg-type]
-        state = first_state(chains, apart, warm, target, result.state, np.int32(0))
+        tuned, health, _ = enter_shard(job.varying, warm_up(job, self._progress))
+        xp = namespace(health)
+        log_area = xp.asarray(0.0 if self._reference else model.log_area)
+        warm = Warm(job.sampler, xp.int32(num_warmup), health, log_area)
+        target = job.target._replace(mass=None)
+        state = first_state(Chains(chains, apart), warm, target, tuned, xp.int32(0))
         return leave_shard(job.varying, state._replace(z=_z(model, state.z, chains)))
 
     @standard_context()
@@ -172,21 +162,21 @@ class HMC(MCMCKernel):
         model, state = self.bind(args, kwargs), state._replace(rng_key=None)
         axes = varying_axes(state)
         state = enter_shard(axes, state) if is_traced(state) else jax.device_get(state)
-        (warm, result), chains = so_far(state), jnp.shape(state.i)
-        if warm.settings.space != model.space:
+        warm, now = so_far(state)
+        if warm.sampler.settings.space != model.space:
             raise ValueError(
                 "post_warmup_state is from a model with other sites or shapes. Set it to None."
             )
-        apart, target = jnp.ndim(state.warm.num_warmup) > 0, self._target(model, warm, axes)
-        state = first_state(chains, apart, warm, target, result.state, state.i.ravel()[0])
-        return leave_shard(axes, state._replace(z=_z(model, state.z, chains)))
+        chains, target = chains_of(state), self._target(model, axes)
+        state = first_state(chains, warm, target, now.state, state.i.ravel()[0])
+        return leave_shard(axes, state._replace(z=_z(model, state.z, chains.axes)))
 
     @standard_context()
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
         """One draw of each chain."""
         model, axes = self.bind(model_args, model_kwargs), varying_axes(state)
         old = enter_shard(axes, state)
-        new, x = draw(self._target(model, old.warm, axes), old)
+        new, x = draw(self._target(model, axes), old)
         z = select(old.i.ravel()[0] >= old.warm.num_warmup, _z(model, x, old.i.shape), old.z)
         return leave_shard(axes, new._replace(z=z))._replace(rng_key=state.rng_key)
 
@@ -217,34 +207,26 @@ class HMC(MCMCKernel):
             f"acc. prob={state.mean_accept_prob:.2f}"
         )
 
-    def bind(self, args: tuple, kwargs: dict | None) -> Target:
+    def bind(self, args: tuple, kwargs: dict | None) -> BoundModel:
         """The model with its arguments, as it is now."""
-        model = Target(self.model, args, kwargs)
+        model = BoundModel(self.model, args, kwargs)
         self.spaces = model.curved
         return model
 
-    def functions(self, model: Target) -> Callable[[Point], Any]:
+    def functions(self, model: BoundModel) -> Callable[[Point], Any]:
         """All that a run computes from the model and the reference, as one function."""
         reference = self._reference_for(model)
         return lambda x: (model.logdensity(x), model.values(x), reference and reference[1](x))
 
-    def _reference_for(self, model: Target) -> Any:
+    def _reference_for(self, model: BoundModel) -> Reference | None:
         if self._reference is None:
             return None
         draw, logdensity = self._reference
         return lambda key: model.point(draw(key)), lambda x: logdensity(model.parameters(x))
 
-    def _target(self, model: Target, warm: Warm, axes: Axes) -> ChainTarget:
-        reference = self._reference_for(model)
-        with callers_context():
-            density = trace_logdensity(model.logdensity, model.space)
-            law = reference and trace_reference(reference, model.space)
-            draw = reference and trace_draw(reference[0], model.space)
-        return warm.target._replace(
-            logdensity=trace_in_shard(axes, model.logdensity, model.space, density),
-            reference=trace_in_shard(axes, reference and reference[1], model.space, law),
-            draw=None if axes else draw,
-        )
+    def _target(self, model: BoundModel, axes: Axes) -> Target:
+        functions = Functions(model.logdensity, reference=self._reference_for(model))
+        return functions.in_shard(axes, model.space, functions.traced(model.space))
 
 
 class NUTS(HMC):
@@ -263,7 +245,7 @@ def _keys(rng_key: Array, use: int) -> Array:
     return derive(rng_key) if is_prng_key(rng_key) else jax.vmap(derive)(rng_key)
 
 
-def _z(model: Target, x: Point, chains: tuple[int, ...]) -> Values:
+def _z(model: BoundModel, x: Point, chains: tuple[int, ...]) -> Values:
     """The parameters, with complex ones in two parts, as `print_summary` takes only reals."""
     z: Values = {}
     for name, value in model.parameters(x, chains).items():

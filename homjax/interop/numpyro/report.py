@@ -12,15 +12,16 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
-from homjax.diagnostics import inference_data
-from homjax.diagnostics.health import Problem, check
+from homjax.diagnostics import checks, inference_data
+from homjax.diagnostics.health import Outcome
 from homjax.diagnostics.mapping import map_draws, simulate_draws
+from homjax.diagnostics.problem import Problem
 from homjax.diagnostics.summary import Summary, summarise
 from homjax.diagnostics.variables import pick
 from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.chains import so_far
 from homjax.interop.numpyro.kernel import HMC
-from homjax.interop.numpyro.target import Values
+from homjax.interop.numpyro.model import Values
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean
 from homjax.spaces.product import as_space
@@ -51,13 +52,13 @@ def summary(
         prob: The share of the draws that each interval and radius holds.
         max_rows: The most rows to print for one variable.
     """
-    return summarise(*_evidence(mcmc, function), None, max_rows, prob)
+    return summarise(_outcome(mcmc, function), None, max_rows, prob)
 
 
 @worded_for(NUMPYRO)
 def problems(mcmc: MCMC) -> list[Problem]:
     """What the health check finds in a run."""
-    return check(*_evidence(mcmc))
+    return checks.problems(_outcome(mcmc))
 
 
 def to_arviz(
@@ -143,19 +144,19 @@ def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, tuple[Dist
     return found
 
 
-def _evidence(mcmc: MCMC, function: Callable | None = None) -> tuple[Space, Any, dict, dict, bool]:
-    """The arguments of the health check."""
+def _outcome(mcmc: MCMC, function: Callable | None = None) -> Outcome:
+    """The run as the health check takes it."""
     space, draws = _sites(mcmc, deterministic=False)
     state, stats = jax.device_get(mcmc.last_state._replace(rng_key=None)), _stats(mcmc)
     step_size = np.reshape(state.adapt_state.step_size, (-1, 1))
     stats["step_size"] = np.broadcast_to(step_size, stats["lp"].shape)
-    result = so_far(state)[1]
+    warm, now = so_far(state)
     if function is not None:
         draws = map_draws(function, _sites(mcmc, deterministic=True)[1])
     elif space is not None:
-        return space, draws, stats, result._health, False
+        return Outcome(space, draws, stats, now.health, kept=False)
     draws = draws if jax.tree.leaves(draws) else {"logdensity": stats["lp"]}
-    return result.space, draws, stats, result._health, True
+    return Outcome(warm.sampler.settings.space, draws, stats, now.health, kept=True)
 
 
 def _sites(mcmc: MCMC, deterministic: bool) -> tuple[Space | None, Any]:
@@ -176,7 +177,7 @@ def _sites(mcmc: MCMC, deterministic: bool) -> tuple[Space | None, Any]:
     return as_space(spaces) if spaces else None, draws
 
 
-def _stats(mcmc: MCMC) -> dict[str, np.ndarray]:
+def _stats(mcmc: MCMC) -> dict:
     """The statistics, under ArviZ's names."""
     stats = {
         _ARVIZ_NAMES.get(name, name): np.asarray(values)

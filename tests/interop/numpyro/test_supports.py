@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 import homjax as hj
 from homjax.interop.numpyro import Uniform, support
-from homjax.interop.numpyro.target import Target
+from homjax.interop.numpyro.model import BoundModel
 
 
 def test_spaces_have_numpyros_constraints():
@@ -41,7 +41,7 @@ def test_a_pose_is_a_site_with_a_flat_prior():
             g = numpyro.sample("g", dist.ImproperUniform(support(hj.SE(3)), (), (4, 4)))
         numpyro.factor("near", -jnp.sum(g[:, :3, 3] ** 2))
 
-    target = Target(model, (), None)
+    target = BoundModel(model, (), None)
     assert target.space.factors == (hj.Power(hj.SE(3), 2),)
     g = np.tile(np.eye(4) + 3 * np.eye(4, k=3), (2, 1, 1))
     assert jax.jit(target.logdensity)({"g": g}) == pytest.approx(-18)

@@ -22,7 +22,7 @@ from homjax.spaces.product import as_space
 Values = dict[str, Array]
 
 
-class Target:
+class BoundModel:
     """A model with its arguments.
 
     *Parameters* are what NumPyro's kernels carry: for each latent site its unconstrained value, or

@@ -10,7 +10,7 @@ from scipy import stats
 
 import homjax as hj
 from homjax.interop.numpyro import Uniform
-from homjax.interop.numpyro.target import Target
+from homjax.interop.numpyro.model import BoundModel
 
 
 def test_supports_pick_the_spaces():
@@ -26,7 +26,7 @@ def test_supports_pick_the_spaces():
         numpyro.sample("L", dist.LKJCholesky(3))
         numpyro.sample("empty", dist.Normal(jnp.zeros(0)))
 
-    space = Target(model, (), {}).space
+    space = BoundModel(model, (), {}).space
     assert space.tree.unflatten(space.factors) == {
         "direction": hj.Power(hj.Sphere(2), 5),
         "pair": hj.Torus(10),
@@ -48,7 +48,7 @@ def test_sites_inside_scan_have_the_density_written_by_hand():
 
         scan(step, 0.0, None, length=3)
 
-    target, heading = Target(model, (), {}), np.array([0.5, 3.0, -3.0])
+    target, heading = BoundModel(model, (), {}), np.array([0.5, 3.0, -3.0])
     speed = np.array([0.5, 1.0, 3.0])
     value = jax.jit(target.logdensity)(
         {"kappa": np.log(4), "heading": heading, "speed": np.log(speed)}
@@ -67,7 +67,7 @@ def test_a_mixture_on_the_sphere_integrates_to_one_despite_rounding():
 
     z, weights = np.polynomial.legendre.leggauss(40)
     v = np.stack([np.sqrt(1 - z**2), 0 * z, z], axis=1) * (1 + 1e-13)
-    density = np.exp(jax.jit(jax.vmap(Target(model, (), {}).logdensity))({"v": v}))
+    density = np.exp(jax.jit(jax.vmap(BoundModel(model, (), {}).logdensity))({"v": v}))
     assert 2 * np.pi * weights @ density == pytest.approx(1)
 
 
@@ -77,7 +77,7 @@ def small_model():
 
 
 def test_init_strategies_serve_curved_and_transformed_sites():
-    target = Target(small_model, (), {})
+    target = BoundModel(small_model, (), {})
     initial = jax.jit(target.initial, static_argnums=1)
     given = initial(jax.random.key(0), init_to_value(values={"v": np.array([0, 1]), "s": 3.0}))
     assert list(given["v"]) == [0, 1] and given["s"] == pytest.approx(np.log(3))
@@ -95,7 +95,7 @@ def test_init_strategies_serve_curved_and_transformed_sites():
 )
 def test_bad_init_params_are_named(given, message):
     with pytest.raises(ValueError, match=message):
-        Target(small_model, (), {}).accept(given, ())
+        BoundModel(small_model, (), {}).accept(given, ())
 
 
 def subsampled():
@@ -114,4 +114,4 @@ def subsampled():
 )
 def test_models_that_cannot_be_sampled_are_refused(model, message):
     with pytest.raises(ValueError, match=message):
-        Target(model, (), {})
+        BoundModel(model, (), {})

@@ -1,0 +1,51 @@
+"""Which factor of a space a reported quantity or a feature belongs to."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from homjax.diagnostics.variables import names_of
+from homjax.dynamics.positions import num_features
+from homjax.spaces.base import Space
+from homjax.spaces.power import Power
+from homjax.spaces.product import Product
+
+
+class Factor(NamedTuple):
+    name: str
+    space: Space  # neither a product nor a power
+
+
+def factor_at(space: Space, path: tuple) -> Space:
+    """The factor with this key path."""
+    if isinstance(space, Power):
+        return factor_at(space.space, path)
+    if isinstance(space, Product):
+        for start, factor in zip(space.paths, space.factors, strict=True):
+            if path[: len(start)] == start:
+                return factor_at(factor, path[len(start) :])
+    return space
+
+
+@functools.lru_cache(maxsize=32)
+def feature_owners(space: Space) -> tuple[list[Factor], np.ndarray]:
+    """The factors, and for each of `space.features` the index of the one that it is of."""
+    paths, owners = _owners(space)
+    names = names_of(paths, "x")
+    return [Factor(names[path], factor_at(space, path)) for path in paths], owners
+
+
+def _owners(space: Space) -> tuple[list[tuple], np.ndarray]:
+    if isinstance(space, Power):
+        paths, owners = _owners(space.space)
+        return paths, np.tile(owners, math.prod(space.shape))
+    if not isinstance(space, Product):
+        return [()], np.zeros(num_features(space), int)
+    paths, parts = [], []
+    for start, factor in zip(space.paths, space.factors, strict=True):
+        own_paths, owners = _owners(factor)
+        parts.append(owners + len(paths))
+        paths += [start + path for path in own_paths]
+    return paths, np.concatenate(parts)

@@ -1,0 +1,52 @@
+"""Taking a large batch in blocks, on a CPU.
+
+A block fits the processor's cache, bounds the memory, and waits for its own problems alone.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from homjax.backend import PyTree
+
+_BLOCK = 64  # problems
+
+
+def in_blocks(function: Callable) -> Callable:
+    """`function`, which under `vmap` takes a large batch in blocks."""
+    blocked = jax.custom_batching.custom_vmap(function)
+
+    @blocked.def_vmap
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        axes = tuple(jax.tree.map(lambda has_axis: 0 if has_axis else None, batched))
+        mapped = jax.vmap(function, axes)
+        num_blocks = math.ceil(size / _BLOCK)
+        width = math.ceil(size / num_blocks)
+        leaves, tree = jax.tree.flatten(arguments)
+
+        def some(take: Callable[[Array], Array]) -> PyTree:
+            pairs = zip(leaves, jax.tree.leaves(batched), strict=True)
+            taken = [take(leaf) if has_axis else leaf for leaf, has_axis in pairs]
+            return jax.tree.unflatten(tree, taken)
+
+        def block(number: Array, results: PyTree) -> PyTree:
+            first = jnp.minimum(number * width, size - width)  # The last may overlap another.
+            own = mapped(*some(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, width)))
+            write = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0
+            )
+            return jax.tree.map(write, results, own)
+
+        if num_blocks == 1:
+            results = mapped(*arguments)
+        else:
+            likes = jax.eval_shape(function, *some(lambda leaf: leaf[0]))
+            results = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), likes)
+            results = jax.lax.fori_loop(0, num_blocks, block, results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return blocked

@@ -1,0 +1,1 @@
+"""The moves of a run. `base.py` says what one is, and `sampling/plan.py` picks them."""
