@@ -22,6 +22,9 @@ from homjax.spaces.base import Position, Space
 SLOW_ESJD = 0.3  # of the slowest feature, below which the move is worth a thought
 _HOPED_ESJD = 0.75  # of the move, by which to judge it before it is compiled
 _MARGIN = 3.0  # by which it must win, since a count of gradients leaves out its factorisations
+_HOPELESS = (
+    10.0  # by which it must lose to be dropped at once. A first proposal is often that poor.
+)
 _TRIALS = 3  # windows in which to win
 
 _NARROWEST_ANGLE = 0.01
@@ -173,7 +176,7 @@ def _judged(joint: Joint, own: Array, others: Array, final: Array) -> Array:
     """The next status, from the least ESJD a gradient of this move and of the others."""
     pays = own > others * jnp.where(joint.status == Status.IN_USE, 1, _MARGIN)
     # Where the field is far from normal, as on a loose track of poses, a trial is very costly.
-    over = final | (joint.fits + 1 >= _TRIALS) | (own * _MARGIN < others)
+    over = final | (joint.fits + 1 >= _TRIALS) | (own * _HOPELESS < others)
     otherwise = jnp.where(over, Status.DROPPED, Status.ON_TRIAL)
     return jnp.where(pays, Status.IN_USE, otherwise).astype(np.int32)
 

@@ -195,6 +195,13 @@ def refits(progress: Progress, window: Window) -> Array:
     return is_adapting(progress) & window.refits
 
 
+def may_try_more(progress: Progress, window: Window) -> Array:
+    """Whether the ESJDs of a window can be trusted, and if they are low, another will follow."""
+    under_last_mass = window.before_final & (window.stop - window.start >= ENOUGH_FOR_ESJD)
+    while_refitting = refits(progress, window) & (window.stop >= ENOUGH_FOR_ESJD)
+    return while_refitting | (under_last_mass & ~has_stopped(progress))
+
+
 def may_restart(settings: Settings, progress: Progress, window: Window) -> Array:
     """Whether chains that have stalled are to be restarted, at the end of a window."""
     return refits(progress, window) & (window.stop >= FIRST_VERDICT) & (not settings.multimodal)

@@ -3,8 +3,9 @@
 Ensembles run on threads if there is one device, and under `shard_map` if there are several.
 """
 
+import collections
 import concurrent.futures
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
@@ -22,6 +23,8 @@ from homjax.sampling.loop import Output, Shared
 from homjax.sampling.run import Run, begin, end_window, ending
 from homjax.spaces.base import Space
 
+_LATEST_FORMS: collections.deque[Hashable] = collections.deque(maxlen=8)
+
 
 def host_on(devices: Sequence[Device], layout: Layout, space: Space, logdensity: Traced) -> Host:
     work = step_work(logdensity, space) * layout.ensemble_size
@@ -38,9 +41,20 @@ def host_for(job: Job) -> Host:
 
 def compile_ahead(host: Host, job: Job, seed: Array) -> None:
     """Start to compile the loop before the search, unless that must first choose the mass."""
+    if not _is_new(job):
+        return
     run = begin(Rehearsal(host.sharding, host.work), job, seed)
     if ending(job.sampler, run, job.num_chains).state.hessian is None:
         Engine(host, job, run, job.schedule.num_warmup > 0)
+
+
+def _is_new(job: Job) -> bool:
+    """Whether no call like it came just before. If one did, all that it needs is compiled."""
+    leaves, functions = jax.tree.flatten(job.target)
+    form = job.sampler, job.layout, job.devices, functions, tuple(map(np.shape, leaves))
+    is_new = form not in _LATEST_FORMS
+    _LATEST_FORMS.append(form)
+    return is_new
 
 
 class Engine:

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from homjax.adaptation import policy
 from homjax.adaptation.options import Settings
 from homjax.adaptation.schedule import Schedule
@@ -41,8 +43,8 @@ def plan(settings: Settings, schedule: Schedule, state: ChainState | None) -> Sa
     # The move's chart and its proposal are centred on one mode.
     allowed = settings.options.joint_move and not settings.multimodal
     may_have_field = space.dim >= _SMALLEST_WITH_FIELD and chart.is_built_in(space)
-    refits = [window for window in schedule.windows if window.refits]
-    has_time_to_try = any(window.stop >= policy.ENOUGH_FOR_ESJD for window in refits)
+    adapting = policy.first_progress(np.False_, None)
+    has_time_to_try = any(policy.may_try_more(adapting, window) for window in schedule.windows)
     is_tuned = state is not None and state.joint is not None
     return Sampler(settings, joint=allowed and may_have_field and (has_time_to_try or is_tuned))
 

@@ -132,7 +132,7 @@ class Landscape:
         steps = xp.concatenate(parts, axis=-1)
         steps = steps.reshape(-1, steps.shape[-1]).astype(self.dtype)
         table = self._in_batches(steps) if xp is np else self._visit(self.world, steps)
-        return _unpacked(self.space, table.reshape(*shape, -1))
+        return _unpacked(table.reshape(*shape, -1), Q.shape[-1], self.size)
 
     def _in_batches(self, steps: np.ndarray) -> Array:
         """Every call has one shape, so that the host compiles the density once."""
@@ -169,9 +169,9 @@ def _packed(seen: Visit) -> Array:
     return jnp.concatenate(parts)
 
 
-def _unpacked(space: Space, table: Array) -> Visit:
-    width, size = position_size(space), space.num_generators
-    ends = np.cumsum([0, width, 1, size, width, size, num_features(space)]).tolist()
+def _unpacked(table: Array, width: int, size: int) -> Visit:
+    """For rows of this `width`, and this `size` of a force."""
+    ends = [*itertools.accumulate([0, width, 1, size, width, size]), None]
     parts = (table[..., start:stop] for start, stop in itertools.pairwise(ends))
     Q, value, force, gradient, idle, features = parts
     return Visit(Place(Q, value[..., 0], force), gradient, idle, features)

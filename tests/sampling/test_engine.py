@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 import homjax as hj
 from homjax.runtime import compiler
+from homjax.sampling import engine
 from homjax.search import rounds
 
 
@@ -20,6 +21,7 @@ def test_each_program_is_compiled_once_and_the_loop_before_the_search_ends(monke
     monkeypatch.setattr(compiler, "_compiling", noted)
     monkeypatch.setattr(rounds, "climb", lambda *all: events.append("climb") or climb(*all))
     compiling.cache_clear()
+    engine._LATEST_FORMS.clear()
     space = {"axis": hj.Sphere(3), "scale": hj.Positive()}
     hj.sample(jax.random.key(0), lambda x: 9 * x["axis"][0] - jnp.log(x["scale"]) ** 2, space)
     assert events == ["_frames", "_visit", "advance", "pairs", "climb", "climb"]

@@ -111,8 +111,8 @@ class JointMove(Move[Joint | None, Tally | None]):
         """Judge the move if it ran, or else put it on trial if the others are slow."""
         space, xp, evidence = self.settings.space, backend.xp, review.evidence
         ends = history.unpack(space, review.recent.entries).end
-        wanted = self._is_wanted(review)
-        if tuning is None and backend.may_hold(wanted):
+        wanted, may_be_wanted = self._is_wanted(review), self._may_be_wanted(review)
+        if tuning is None and backend.may_hold(wanted | may_be_wanted):
             field = find_field(space, target.logdensity)
             tuning = field and joint.waiting(field, from_rows(space, ends[0, -1]))
         if tuning is None:
@@ -131,17 +131,33 @@ class JointMove(Move[Joint | None, Tally | None]):
         may_pay = joint.may_pay(old.field, evidence.pooled_esjd, evidence.gradients)
         new, esjd = backend.when(old.runs, conclude, (old, xp.ones(())))
         new = backend.when(wanted & may_pay & (old.status == Status.WAITING), begin, new)
+
+        # Warm-up must not end while the move is yet to be judged.
+        undecided = (new.status == Status.ON_TRIAL) | (
+            may_be_wanted & (new.status == Status.WAITING)
+        )
+        evidence = select(undecided, evidence._replace(esjd=evidence.pooled_esjd), evidence)
         in_use = self._evidence(evidence, esjd, was_in_use=old.status == Status.IN_USE)
         evidence = select(new.status == Status.IN_USE, in_use, evidence)
         return new, _tallies(backend, new, review.shape), evidence
 
     def _is_wanted(self, review: Review) -> Array:
-        """Whether the other moves are slow, while windows remain in which to try this one."""
+        """Whether the other moves are slow, while a window remains in which to try this one."""
         window, evidence = review.window, review.evidence
-        due = policy.refits(review.progress, window) & (window.stop >= policy.ENOUGH_FOR_ESJD)
+        due = policy.may_try_more(review.progress, window)
         slow = evidence.pooled_esjd < joint.SLOW_ESJD
         # Chains that mix well by themselves, and yet differ, are in different modes.
         return due & slow & ~policy.mixes_well(self.settings.options, evidence, window)
+
+    def _may_be_wanted(self, review: Review) -> Array:
+        """Whether chains that seem to mix well still differ a little.
+
+        So it looks in the mouth of a funnel, before any chain has found its neck.
+        """
+        options, pooled = self.settings.options, review.evidence.pooled_esjd
+        seem_to_mix = policy.mixes_well(options, review.evidence, review.window)
+        differ = (pooled >= joint.SLOW_ESJD) & (pooled < options.wanted_esjd)
+        return policy.refits(review.progress, review.window) & seem_to_mix & differ
 
     def _evidence(self, others: Evidence, esjd: Array, was_in_use: Array) -> Evidence:
         """The others see only their own jumps, which no longer say how well the chains mix."""
