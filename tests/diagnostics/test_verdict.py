@@ -3,8 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import homjax as hj
+from homjax.diagnostics.checks import CHECKS, problems
+from homjax.diagnostics.problem import Symptom
+from homjax.sampling.result import outcome_of
 from tests.diagnostics.runs import chains, result_of, stacked
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -74,3 +78,55 @@ def test_a_batch_names_its_problems_by_index_and_kind(rng):
     grid = stacked([stacked(runs[:3]), stacked(runs[3:])])
     assert grid.warnings[-1].startswith("Problems (0, 1), (1, 1) ")
     assert grid.converged.tolist() == [[True, False, False]] * 2
+
+
+def sound_health():
+    """With every field that a check reads, so that runs which differ in one can be stacked."""
+    features = np.zeros((4, 7))
+    return {
+        "energy": np.random.default_rng(1).normal(size=(4, 400)),
+        "step_size": np.ones((4, 400)),
+        "outside": 0,
+        "sensitivity": 1.0,
+        "unsure_search": False,
+        "mean": features,
+        "variance": features + 1,
+        "mode_features": np.array([[0.0], [0.0]]) * np.ones(6),
+        "mode_scales": np.ones((2, 6)),
+        "mode_shares": np.array([0.6, 0.4]),
+        "swap_rates": np.full(7, 0.5),
+        "round_trips": np.full((4, 8), 12),
+    }
+
+
+def test_every_check_gives_both_a_warning_and_the_verdict_traced_or_not(rng):
+    x = chains(rng, 1, (4, 400))
+    with_tails = stats.cauchy.ppf(stats.norm.cdf(x))
+    with_tails[:2, 200:209] = 9000 * np.array([[1], [-1]]) + x[:2, :9]
+    faults = {
+        Symptom.FAILURE: {"failure": 2},
+        Symptom.COARSE_DENSITY: {"sensitivity": 1e17},
+        Symptom.STUCK: {"moved": np.arange(4) > 0},
+        Symptom.GAVE_UP: {"gave_up": True},
+        Symptom.STEP_SIZE: {"step_size": np.full(x.shape, 1e-5)},
+        Symptom.FROZEN: {"x": np.full(x.shape, 0.3)},
+        Symptom.OUTSIDE: {"diverging": x == x.max(), "outside": 1},
+        Symptom.DIVERGENCES: {"diverging": x == x.max()},
+        Symptom.RETRIES: {"retried": 0.3},
+        Symptom.ENERGY: {"energy": chains(rng, 40, x.shape)},
+        Symptom.SWAPS: {"swap_rates": np.r_[0.01, [0.5] * 6]},
+        Symptom.ROUND_TRIPS: {"round_trips": np.zeros((4, 8), int)},
+        Symptom.STUCK_REPLICA: {"round_trips": 12 * (np.arange(32) > 0).reshape(4, 8)},
+        Symptom.NOT_FINITE: {"x": np.where(x > 3, np.nan, x)},
+        Symptom.MIXING: {"x": chains(rng, 60, x.shape)},
+        Symptom.TAILS: {"x": with_tails},
+        Symptom.MISSED_MODES: {"mode_features": np.array([[0.0], [50.0]]) * np.ones(6)},
+        Symptom.RUGGED: {"unsure_search": True},
+    }
+    # Many short chains have other shapes, and a test of their own.
+    assert {check.symptom for check in CHECKS} - faults.keys() == {Symptom.NO_EQUILIBRIUM}
+    runs = [run(rng, **sound_health() | changes) for changes in [{}, *faults.values()]]
+    found = [[problem.symptoms for problem in problems(outcome_of(result))] for result in runs]
+    assert found == [[], *([(symptom,)] for symptom in faults)]
+    batch = stacked(runs)
+    assert list(batch.converged) == list(traced(batch)) == [True] + [False] * len(faults)

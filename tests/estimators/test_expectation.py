@@ -232,3 +232,20 @@ def test_gradient_memory_ignores_steps_and_the_size_of_the_density():
 def test_bad_arguments_are_named(f, options, message):
     with pytest.raises(TypeError, match=message):
         expectation(KEY, f, lambda x: x[0], SPHERE, **options)
+
+
+@pytest.mark.parametrize("option", ["mass", "reference"])
+def test_an_option_that_depends_on_the_parameter_has_no_part_in_the_derivative(option):
+    def mean(t):
+        options = {"mass": 1 / (1 + t**2)}
+        if option == "reference":
+            law = jax.scipy.stats.norm
+            reference = (
+                (lambda key: t + 2 * jax.random.normal(key)),
+                (lambda x: law.logpdf(x, t, 2)),
+            )
+            options = {"tempering": 3, "reference": reference}
+        key, space = jax.random.key(0), hj.Euclidean()
+        return hj.expectation(key, lambda x: x, lambda x: -((x - t) ** 2) / 2, space, **options)
+
+    assert jax.grad(mean)(0.5) == pytest.approx(1, abs=0.15)

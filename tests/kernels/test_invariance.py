@@ -1,5 +1,7 @@
 """Chains that start from exact draws stay exact, however badly the kernel is tuned."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ import homjax as hj
 from homjax.backend import select
 from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.mass import Cholesky, Diagonal, Either, Metric
+from homjax.kernels import algorithms
 from homjax.kernels.metropolis import metropolis_transition
 from homjax.linalg import sparse
 from homjax.spaces.product import as_space
@@ -169,6 +172,18 @@ def test_retries_leave_a_funnel_unchanged(precision):
     points, moved_by_retry = evolve(FUNNEL, *kernel, share=saved)
     assert moved_by_retry > 0.05
     assert z_in_funnel(points) < Z_LIMIT
+
+
+def test_retries_that_keep_their_length_leave_it_unchanged_too(monkeypatch):
+    keeping = functools.partial(algorithms.hmc_transition, keeps_length=True)
+    monkeypatch.setattr(algorithms, "hmc_transition", keeping)
+    kernel = hj.hmc(FUNNEL.logdensity, FUNNEL.space, 0.6, 2, jitter=0, retry=True)
+
+    def saved(info):  # by a retry of six steps, with the way back of two
+        return info.is_accepted & (info.num_integration_steps == 10)
+
+    points, moved_by_retry = evolve(FUNNEL, *kernel, share=saved)
+    assert moved_by_retry > 0.02 and z_in_funnel(points) < Z_LIMIT
 
 
 def test_the_check_catches_a_retry_with_no_look_back():

@@ -171,3 +171,24 @@ def test_a_chain_that_cannot_move_is_not_ok():
 
 def test_a_flat_density_on_positive_numbers_is_called_improper():
     assert "improper" in said(flat, hj.Positive())[1]
+
+
+def test_a_warm_up_alone_with_a_stuck_chain_is_an_error():
+    warm_up = hj.window_adaptation(hj.hmc, on_plane(radius=0), PLANE)
+    with pytest.raises(ValueError, match=r"4 of 4 chains are stuck.*`position`"):
+        warm_up.run(jax.random.key(0), np.zeros(2), num_steps=40)
+
+
+def test_nuts_that_stops_at_its_cap_says_so():
+    stretched = on_plane(curvature=1, root=np.diag([1, 300]))
+    text = said(stretched, PLANE, kernel="nuts", mass="isotropic", max_steps=15)[1]
+    assert "max_steps=15" in text
+
+
+def test_many_short_chains_weigh_the_modes_that_were_found_or_warn():
+    """Chains cross between these modes, but too slowly for a short warm-up."""
+    two = on_sphere((0.7, (0, 0, 1), 12), (0.3, (1, 0, 0), 600))
+    for seed in range(3):
+        result, text = said(two, SPHERE, num_chains=1024, num_samples=1, seed=seed)
+        share = np.mean(result.draws[..., 0] > 0.95)
+        assert abs(share - 0.3) < 0.06 or ("tempering=True" in text and not result.converged)

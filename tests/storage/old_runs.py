@@ -2,7 +2,7 @@
 
 Those of a released version are never written again. This writes the installed version's:
 
-    python tests/storage/old_runs.py tests/sampling/stored/v3 law hessian tempered
+    python tests/storage/old_runs.py tests/sampling/stored/v4 joint reference
 """
 
 import math
@@ -50,6 +50,16 @@ def poles(x):
     return jnp.logaddexp(30.0 * x[2] + np.log(3), -30.0 * x[2])
 
 
+def funnel(x):
+    """x[0] is standard normal, and is the log scale of the rest. It takes the joint move."""
+    return -0.5 * x[0] ** 2 - (len(x) - 1) * x[0] - 0.5 * jnp.sum(x[1:] ** 2) * jnp.exp(-2 * x[0])
+
+
+def wide(x):
+    """A reference for `poles`, which is uniform."""
+    return 0.0 * x[2]
+
+
 class Case(NamedTuple):
     space: Any
     logdensity: Any
@@ -81,6 +91,15 @@ CASES = {
     "law": Case(hj.Hyperbolic(2), wrapped, lambda x: x[..., 0], 1.25 * (1 + RAYLEIGH)),
     "hessian": Case(hj.Euclidean(520), chain, np.square, 1.0, {"keep": lambda x: x[-1]}, False),
     "tempered": Case(hj.Sphere(2), poles, lambda x: x[..., 2] > 0, 0.75, {"tempering": 5}, False),
+    "reference": Case(
+        hj.Sphere(2),
+        poles,
+        lambda x: x[..., 2] > 0,
+        0.75,
+        {"tempering": 5, "reference": (hj.Sphere(2).random, wide)},
+        False,
+    ),
+    "joint": Case(hj.Euclidean(16), funnel, np.square, 1.0, {"keep": lambda x: x[0]}, False),
 }
 MASSES = "dense", "low_rank", "diagonal", "isotropic"
 
@@ -96,6 +115,7 @@ def write(folder, name):
     """The result, and the directory as a process that was killed would have left it."""
     # A large model's history would take a megabyte.
     copies = {"drawing": 310} if name == "hessian" else {"warming": 60, "drawing": 310}
+    copies |= {"warming": 150} if name == "joint" else {}  # By then the move is on trial.
     save = Checkpoint.save
 
     def save_and_copy(self, snapshot, *arguments):

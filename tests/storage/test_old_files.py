@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import homjax as hj
+from homjax.adaptation.joint import Status
 from homjax.distributions import HyperbolicWrappedNormal
 from tests import truths
 from tests.sampling.long_runs import STORED
-from tests.storage.old_runs import CASES, record, run
+from tests.storage.old_runs import CASES, record, run, wide
 
 DRAWS = 1000
 
@@ -58,6 +59,8 @@ def test_result_opens_whole(folder):
     assert result.ok and result.kept == ("keep" in CASES[folder.name].options)
     assert all(isinstance(warning, str) for warning in result.warnings)
     assert "r_hat" in str(result.summary())
+    if folder.name == "joint":
+        assert result.state.joint.status == Status.IN_USE
     if folder.name == "hessian":
         assert result.state.hessian.in_use and not result.state.hessian.metric.mass.factor.is_dense
 
@@ -86,6 +89,31 @@ def test_state_carries_on_with_its_tuning(folder):
     result = run(folder.name, init=old.state, num_warmup=0, num_samples=DRAWS)
     np.testing.assert_allclose(result.stats["step_size"][:, 0], old.stats["step_size"][:, 0], 1e-5)
     assert_samples_the_target(result, folder.name)
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_ladder_keeps_its_record_under_its_new_names(version, tmp_path):
+    with jax.enable_x64(False):
+        copy = shutil.copytree(STORED / version / "tempered/drawing", tmp_path / "copy")
+        before = hj.load(copy).summary()
+        after = run("tempered", checkpoint=copy, num_samples=10).summary()
+    assert after.round_trips == before.round_trips > 0
+    assert after.log_normalizer == pytest.approx(before.log_normalizer, abs=1e-5)
+
+
+def test_a_checkpoint_refuses_a_reference_with_another_formula(tmp_path):
+    sphere = hj.Sphere(2)
+    others = [
+        (sphere.random, lambda x: 0.0 * x[1] + x[0] * x[2]),
+        (sphere.random, lambda x: 0.0 * x[1]),
+        (lambda key: -sphere.random(key), wide),
+    ]
+    with jax.enable_x64(False):
+        run("reference", checkpoint=tmp_path)
+        for reference in others:
+            with pytest.raises(ValueError, match="its reference"):
+                run("reference", checkpoint=tmp_path, reference=reference)
+        run("reference", checkpoint=tmp_path, reference=(sphere.random, lambda x: wide(x)))
 
 
 def test_a_respelt_law_with_other_parameters_is_still_refused(tmp_path, monkeypatch):
