@@ -4,6 +4,7 @@
     ADAPTING             SETTLED     the chains mix well under a mass that has stopped changing
     SETTLED              ADAPTING    they mix slowly after all, once that mass has been tried
     ADAPTING             CAUTIOUS    the last mass leaves a winding ridge, on which steps fail
+    CAUTIOUS             SETTLED     as from ADAPTING, if a run carries on from a cautious state
     any that goes on     COLLAPSING  smaller steps have stopped helping
     COLLAPSING           ADAPTING    they help again
     COLLAPSING           GAVE_UP     they still do not, and no new mass may cure it
@@ -96,10 +97,15 @@ class Evidence(NamedTuple):
     restarts: Array | int = 0
 
 
-def first_progress(failed: ArrayLike, repeats: Array | None) -> Progress:
-    """At the start of a run, with the `repeats` of the state that it starts from."""
-    xp = namespace(failed, repeats)
-    stage = xp.where(failed, Stage.FAILED, Stage.ADAPTING).astype(np.int32)
+def first_progress(
+    failed: ArrayLike, repeats: Array | None = None, cautious: Array | None = None
+) -> Progress:
+    """At the start of a run, with what the state that it starts from has kept."""
+    xp = namespace(failed, repeats, cautious)
+    stage = (
+        Stage.ADAPTING if cautious is None else xp.where(cautious, Stage.CAUTIOUS, Stage.ADAPTING)
+    )
+    stage = xp.where(failed, Stage.FAILED, stage).astype(np.int32)
     repeats = xp.int32(1) if repeats is None else repeats
     return Progress(stage, repeats, restarts=xp.int32(0), collapse=xp.int32(Collapse.NONE))
 

@@ -41,6 +41,7 @@ class ChainState(NamedTuple):
     still: Array | None = None  # (chain,): transitions for which each has not moved
     anchor: Position | None = None  # that draws are aligned to, on a `Quotient`
     joint: Joint | None = None
+    cautious: Array | None = None  # whether warm-up turned so
 
 
 def metric_in_use(learnt: Metric, hessian: Hessian | None) -> Metric:

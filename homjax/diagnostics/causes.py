@@ -206,10 +206,10 @@ def ridge(run: Examination) -> str | None:
 
 
 def step_cap(run: Examination) -> str | None:
-    if not run.flag(run.health.capped):
+    if not (transitions.is_capped(run) or run.flag(run.health.at_full_depth)):
         return None
     cap = "max_steps" if run.health.max_steps is None else f"max_steps={run.health.max_steps}"
-    return f"Trajectories stop at {cap} before they have crossed the density. Raise max_steps."
+    return f"With {cap}, a trajectory cannot cross the density. Raise max_steps."
 
 
 def _smaller_steps(run: Examination) -> str | None:

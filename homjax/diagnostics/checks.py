@@ -96,6 +96,13 @@ CHECKS = (
         Symptom.STEP_SIZE, transitions.has_tiny_step, transitions.tiny_step, _OF_COLLAPSE, _NO_DRAWS
     ),
     Check(
+        Symptom.CAPPED,
+        fails=transitions.is_capped,
+        describe=transitions.capped,
+        causes=(*_NUMERICAL, causes.funnel, causes.coarse_hessian, causes.step_cap),
+        hidden_by=_NO_DRAWS | {Symptom.STEP_SIZE},
+    ),
+    Check(
         Symptom.FROZEN,
         fails=precision.has_frozen,
         describe=precision.frozen,

@@ -26,7 +26,8 @@ class Health(NamedTuple):
         rescued: How many chains warm-up moved out of a minor mode.
         target_acceptance: The option, or its default.
         max_steps: The option.
-        capped: Whether many trajectories stopped at `max_steps`.
+        capped: Whether the length that warm-up wanted takes `max_steps` or more.
+        at_full_depth: Whether many of the trajectories of NUTS could not have doubled again.
         given_mass: Present if the mass is the user's, so that a step may be of any size.
         graph: Whether the Hessian is the mass, or is sparse.
         outside: How many of the divergent draws only left the density's support.
@@ -57,6 +58,7 @@ class Health(NamedTuple):
     target_acceptance: Array | None = None
     max_steps: Array | None = None
     capped: Array | None = None
+    at_full_depth: Array | None = None
     given_mass: Array | None = None
     graph: Array | None = None
     outside: Array | None = None

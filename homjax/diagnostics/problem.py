@@ -16,6 +16,7 @@ class Symptom(enum.Enum):
     STUCK = enum.auto()
     GAVE_UP = enum.auto()
     STEP_SIZE = enum.auto()
+    CAPPED = enum.auto()
     FROZEN = enum.auto()
     OUTSIDE = enum.auto()
     DIVERGENCES = enum.auto()

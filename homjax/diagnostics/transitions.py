@@ -55,6 +55,14 @@ def tiny_step(run: Examination) -> str:
     return f"The step size has collapsed to {_step_size(run):.1g}, where about 1 is usual."
 
 
+def is_capped(run: Examination) -> Array:
+    return run.flag(run.health.capped)
+
+
+def capped(run: Examination) -> str:
+    return "Trajectories are cut short, so some slow direction may be unexplored."
+
+
 def leaves_support(run: Examination) -> Array:
     """Whether there are divergences, all of which only ended where the density is zero."""
     return (_divergences(run) > 0) & ~has_divergences(run)

@@ -141,7 +141,7 @@ def _run(
             entry = report.trajectories.entry[..., : draw.entry.shape[-2], :]
         return _Draw(
             ensemble=old._replace(at=at, carry=carry, age=old.age + 1, moments=moments),
-            totals=tallies.add(draw.totals, report, move, settings.max_steps),
+            totals=tallies.add(draw.totals, report, move),
             entry=entry,
         )
 

@@ -43,7 +43,7 @@ def plan(settings: Settings, schedule: Schedule, state: ChainState | None) -> Sa
     # The move's chart and its proposal are centred on one mode.
     allowed = settings.options.joint_move and not settings.multimodal
     may_have_field = space.dim >= _SMALLEST_WITH_FIELD and chart.is_built_in(space)
-    adapting = policy.first_progress(np.False_, None)
+    adapting = policy.first_progress(failed=np.False_)
     has_time_to_try = any(policy.may_try_more(adapting, window) for window in schedule.windows)
     is_tuned = state is not None and state.joint is not None
     return Sampler(settings, joint=allowed and may_have_field and (has_time_to_try or is_tuned))

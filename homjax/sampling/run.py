@@ -35,7 +35,8 @@ from homjax.search.stage import landscape
 from homjax.spaces.base import Space
 
 _SHALLOWER_IF_TEMPERED = 4  # Each temperature has a history of its own.
-_OFTEN_CAPPED = 0.3  # of the transitions
+_NEARLY = 0.9  # of `max_steps`
+_OFTEN = 0.3  # of the transitions
 
 
 class Run(NamedTuple):
@@ -81,7 +82,8 @@ def from_start(
 
     tuning, carry = sampler.move.init(land.backend, target, state, at)
     anchor = row(state.Q, 0) if space.aligns and state.anchor is None else state.anchor
-    shared = Shared(policy.first_progress(failure != Failure.NONE, state.repeats), tuning, anchor)
+    progress = policy.first_progress(failure != Failure.NONE, state.repeats, state.cautious)
+    shared = Shared(progress, tuning, anchor)
 
     zeros, still = xp.zeros((*shape, land.num_features + 1)), xp.zeros(shape, np.int32)
     ensembles = Ensemble(
@@ -159,7 +161,12 @@ def ending(sampler: Sampler, run: Run, num_chains: int) -> Ending:
 
     fields = move.store(run.shared.tuning, ensembles.carry, num_chains)
     state = ChainState(
-        at.Q, repeats=progress.repeats, still=still, anchor=run.shared.anchor, **fields
+        at.Q,
+        repeats=progress.repeats,
+        cautious=policy.is_cautious(progress),
+        still=still,
+        anchor=run.shared.anchor,
+        **fields,
     )
     # A run that carries on from one that gave up must be as cheap.
     short = xp.minimum(state.length, state.step_size * settings.options.steps_when_collapsed)
@@ -175,7 +182,8 @@ def ending(sampler: Sampler, run: Run, num_chains: int) -> Ending:
         collapse=progress.collapse,
         rescued=progress.restarts,
         max_steps=xp.int32(settings.max_steps),
-        capped=xp.mean(counts.capped) > _OFTEN_CAPPED * transitions,
+        capped=state.length / state.step_size > _NEARLY * settings.max_steps,
+        at_full_depth=xp.mean(counts.at_full_depth) > _OFTEN * transitions,
         outside=xp.sum(counts.outside, dtype=np.int32),
         retried=(xp.mean(counts.retried) / transitions).astype(moments.mean.dtype),
         sensitivity=xp.sqrt(xp.sum(terms**2) / num_chains),

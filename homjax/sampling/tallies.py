@@ -35,7 +35,7 @@ class Counts(NamedTuple):
     divergences: Array  # draws that had any
     outside: Array  # draws whose divergences all only left the support
     retried: Array  # transitions
-    capped: Array  # transitions that took about as many steps as they may
+    at_full_depth: Array  # transitions
 
 
 class _Totals(NamedTuple):
@@ -49,7 +49,7 @@ class _Totals(NamedTuple):
     divergent: Array
     outside: Array
     retried: Array
-    capped: Array
+    at_full_depth: Array
     gradients: Array
 
 
@@ -66,21 +66,21 @@ def blank(move: Move, num_chains: int) -> Array:
     return jnp.zeros((num_chains, len(_Totals._fields) + len(move.statistics)))
 
 
-def add(totals: Array, report: Report, move: Move, max_steps: int) -> Array:
+def add(totals: Array, report: Report, move: Move) -> Array:
     """With one more transition."""
-    assert report.trajectories is not None
-    info, retried = report.trajectories.info, report.trajectories.retried
+    trajectories = report.trajectories
+    assert trajectories is not None
+    info = trajectories.info
     new = _Totals(
-        step_size=report.trajectories.step_size,
+        step_size=trajectories.step_size,
         energy=info.energy,
         energy_error=info.energy_error,
         acceptance_rate=info.acceptance_rate,
         steps=info.num_integration_steps,
         divergent=info.is_divergent,
         outside=info.is_outside,
-        retried=retried,
-        # NUTS stops where one more doubling would pass the limit.
-        capped=~retried & (2 * info.num_integration_steps >= max_steps),
+        retried=trajectories.retried,
+        at_full_depth=trajectories.at_full_depth,
         gradients=report.gradients,
     )
     declared = [report.statistics[name] for name in move.statistics]
@@ -127,7 +127,7 @@ def counted(totals: Array, in_warm_up: ArrayLike) -> Array:
         divergences=diverging,
         outside=diverging & (own.outside == own.divergent),
         retried=own.retried,
-        capped=own.capped,
+        at_full_depth=own.at_full_depth,
     )
     return pack(counts, np.int32)
 

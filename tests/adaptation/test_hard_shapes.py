@@ -81,6 +81,8 @@ def test_caution_makes_a_narrow_ridge_mix(monkeypatch):
     with jax.enable_x64(False):
         run = functools.partial(said, model.logdensity, hj.Euclidean(18))
         cautious = [run(seed=seed) for seed in range(3)]
+        again, _ = run(init=cautious[0][0].state, num_warmup=0, num_samples=10)
+        assert again.state.cautious
         monkeypatch.setattr(policy, "_needs_caution", lambda *evidence: np.False_)
         hasty = [run(seed=seed) for seed in range(3)]
 

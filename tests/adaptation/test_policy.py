@@ -50,7 +50,7 @@ TRANSITIONS = [
 
 
 def at(stage):
-    return policy.first_progress(np.False_, None)._replace(stage=np.int32(stage))
+    return policy.first_progress(np.False_)._replace(stage=np.int32(stage))
 
 
 @pytest.mark.parametrize(("old", "stop", "evidence", "new", "repeats"), TRANSITIONS)

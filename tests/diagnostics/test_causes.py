@@ -127,7 +127,7 @@ def test_chains_along_one_ridge_are_not_in_different_modes(rng):
         assert "ridge" in text and "modes" not in text
 
 
-def test_trajectories_at_their_cap_explain_slow_mixing_and_are_no_fault_alone(rng):
-    found = warnings_of(chains(rng, 100), capped=True, max_steps=15)
+def test_trees_at_their_full_depth_explain_slow_mixing_and_are_no_fault_alone(rng):
+    found = warnings_of(chains(rng, 100), at_full_depth=True, max_steps=15)
     assert "max_steps=15" in found[Symptom.MIXING] and cures(found) == {"max_steps"}
-    assert not warnings_of(chains(rng, 2), capped=True, max_steps=15)
+    assert not warnings_of(chains(rng, 2), at_full_depth=True, max_steps=15)

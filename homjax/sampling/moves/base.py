@@ -47,6 +47,7 @@ class Trajectories(NamedTuple):
 
     info: Info
     retried: Array
+    at_full_depth: Array  # whether NUTS could not have doubled again
     step_size: Array  # one for all chains
     entry: Array  # (chain, entry), for the history
 

@@ -98,6 +98,7 @@ class HMC(Move[HMCTuning, Tuner]):
         trajectories = Trajectories(
             info,
             retried=tries > 1,
+            at_full_depth=(2 * steps + 1 > settings.max_steps) & (settings.kernel == "nuts"),
             step_size=jnp.exp(carry.step.log),
             entry=history.pack(settings.space, at, end, info.energy_error, steps),
         )

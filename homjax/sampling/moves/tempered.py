@@ -102,7 +102,7 @@ class Tempered(Move[LadderTuning, LadderCarry]):
         Q, tunings, carries = backend.each(at_rung, state.replicas.states)
         tuning = LadderTuning(
             rungs=tunings,
-            progress=repeated(policy.first_progress(xp.asarray(False), None), num_rungs),
+            progress=repeated(policy.first_progress(failed=xp.asarray(False)), num_rungs),
             ladder=state.replicas.ladder,
             modes=to_rows(self.settings.space, state.replicas.modes),
         )
