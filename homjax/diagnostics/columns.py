@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from homjax.arguments import is_traced
+from homjax.backend import PyTree
 from homjax.diagnostics.variables import library, names_of, pooled
 from homjax.spaces import statistics
 from homjax.spaces.base import Space
@@ -30,7 +31,9 @@ class Columns(NamedTuple):
         return f"{quantity.part} {label}".lstrip()
 
 
-def columns_of(space: Space | None, draws: Any, num_chains: int, root: str = "x") -> list[Columns]:
+def columns_of(
+    space: Space | None, draws: PyTree, num_chains: int, root: str = "x"
+) -> list[Columns]:
     """What is well defined of points of `space`, or without one, the entries of the draws."""
     draws = pooled(draws)
     with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ import functools
 import math
 import statistics
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,16 @@ MANY_CHAINS = 64  # So many are judged against each other, however short they ar
 
 _ENOUGH_LAGS = 40  # Shorter chains cut the sum of their autocorrelations short.
 
+Floats = TypeVar("Floats", np.ndarray, jax.Array)
+
 
 class Tails(NamedTuple):
     """How far draws lie from their median."""
 
-    median_distance: np.ndarray
-    far_distance: np.ndarray  # which one draw in a hundred passes
-    shorter: np.ndarray  # the length of the shorter tail
-    far_ess: np.ndarray  # of whether a draw is that far
+    median_distance: np.ndarray | jax.Array
+    far_distance: np.ndarray | jax.Array  # which one draw in a hundred passes
+    shorter: np.ndarray | jax.Array  # the length of the shorter tail
+    far_ess: np.ndarray | jax.Array  # of whether a draw is that far
 
 
 class Figures(NamedTuple):
@@ -100,9 +102,9 @@ def tails(x: np.ndarray) -> Tails:
     return _tails(deviations, distances, _ess(far.astype(float)))
 
 
-def traced_figures(x: Any) -> Figures:
+def traced_figures(chains: jax.Array) -> Figures:
     """All the diagnostics of one quantity's draws (chain, draw) in JAX, as one small program."""
-    x = _split(x)
+    x = _split(chains)
     size, ordered = x.size, jnp.sort(x.ravel(), stable=False)
     deviations = x - (ordered[size // 2 - 1] + ordered[size // 2]) / 2
     folded = jnp.abs(deviations)
@@ -120,17 +122,17 @@ def traced_figures(x: Any) -> Figures:
     return Figures(r_hat, bulk, jnp.minimum(low, high), _tails(deviations, tables[1], far_ess))
 
 
-def _far_distance(distances: Any) -> np.ndarray:
+def _far_distance(distances: Floats) -> Floats:
     return distances[int(0.99 * (len(distances) - 1))]
 
 
-def _tails(deviations: np.ndarray, distances: Any, far_ess: np.ndarray) -> Tails:
+def _tails(deviations: Floats, distances: Floats, far_ess: Floats) -> Tails:
     """From the deviations from the median, and their sizes in order."""
     shorter = library(deviations).minimum(-deviations.min(), deviations.max())
     return Tails(distances[len(distances) // 2], _far_distance(distances), shorter, far_ess)
 
 
-def _split(x: np.ndarray) -> np.ndarray:
+def _split(x: Floats) -> Floats:
     """Each chain as two, so that a trend shows as disagreement."""
     half = x.shape[-1] // 2
     return library(x).concatenate([x[..., :half], x[..., -half:]], axis=-2)
@@ -160,19 +162,19 @@ def _score_table(size: int) -> np.ndarray:
     return np.concatenate([lower, -lower[-2::-1]])
 
 
-def _variances(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _variances(x: Floats) -> tuple[Floats, Floats]:
     """The variance within chains, and the estimate of the target's that also counts between."""
     n = x.shape[-1]
     within = x.var(axis=-1, ddof=1).mean(axis=-1)
     return within, within * (n - 1) / n + x.mean(axis=-1).var(axis=-1, ddof=1)
 
 
-def _variance_ratio(x: Any) -> np.ndarray:
+def _variance_ratio(x: Floats) -> Floats:
     within, total = _variances(x)
     return (total / within) ** 0.5
 
 
-def _ess(x: Any) -> np.ndarray:
+def _ess(x: Floats) -> Floats:
     """By Geyer's initial monotone sequence: sums of pairs of autocorrelations, while positive."""
     xp, n, size = library(x), x.shape[-1], x.shape[-2] * x.shape[-1]
     padded = 1 << (2 * n - 1).bit_length()

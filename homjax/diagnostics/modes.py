@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from homjax.backend import PyTree
 from homjax.diagnostics import convergence
 from homjax.diagnostics.clusters import cluster
 from homjax.diagnostics.columns import columns_of
@@ -32,10 +33,10 @@ class Mode(NamedTuple):
 
     share: float
     error: float
-    mean: Any
+    mean: PyTree
 
 
-def find_modes(space: Space | None, draws: Any, mean: Callable[[Any], Any]) -> list[Mode]:
+def find_modes(space: Space | None, draws: PyTree, mean: Callable[[PyTree], PyTree]) -> list[Mode]:
     """The modes, largest first. `mean` takes pooled draws."""
     chains, length = jax.tree.leaves(draws)[0].shape[:2]
     width = max(sum(leaf[0, 0].size for leaf in jax.tree.leaves(draws)), 1)
@@ -55,7 +56,7 @@ def find_modes(space: Space | None, draws: Any, mean: Callable[[Any], Any]) -> l
     return list(map(mode, clusters))
 
 
-def _clusters(space: Space | None, draws: Any) -> list[np.ndarray]:
+def _clusters(space: Space | None, draws: PyTree) -> list[np.ndarray]:
     """For each cluster, which draws belong to it."""
     parts = []
     for _, quantity, (x,) in columns_of(space, jax.tree.map(lambda leaf: leaf[None], draws), 1):
@@ -67,7 +68,9 @@ def _clusters(space: Space | None, draws: Any) -> list[np.ndarray]:
     return [labels == label for label in range(labels.max() + 1)]
 
 
-def _reunited(space: Space, draws: Any, clusters: list[np.ndarray], centres: list[Any]) -> Any:
+def _reunited(
+    space: Space, draws: PyTree, clusters: list[np.ndarray], centres: list[PyTree]
+) -> PyTree:
     """The draws, with each cluster moved to its copy nearest to a larger one.
 
     Aligning to the highest mode splits any other that lies equally far from two of its copies.
@@ -85,5 +88,5 @@ def _reunited(space: Space, draws: Any, clusters: list[np.ndarray], centres: lis
 _separation = guarded_jit(separation, static_argnums=(0,))
 
 
-def _rows(draws: Any, index: Any) -> Any:
+def _rows(draws: PyTree, index: np.ndarray | int | None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], draws)

@@ -6,7 +6,7 @@ autocorrelation time: over short batches for slow mixing, and over half chains f
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,9 @@ def screen(variables: list[Columns]) -> list[Screen]:
     return [Screen(*found) for found in by_column(_measures, variables)]
 
 
-def by_column(measure: Callable[[Any, Any], Any], variables: list[Columns]) -> list[np.ndarray]:
+def by_column(
+    measure: Callable[[np.ndarray, np.ndarray], np.ndarray], variables: list[Columns]
+) -> list[np.ndarray]:
     """For each variable, an array (measure, column).
 
     `measure` takes floats (chain, draw, column) with angles centred, and their rough quantiles at

@@ -7,6 +7,7 @@ well while a hundredth of the mass is never reached, which no R-hat or ESS of th
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from homjax.diagnostics import convergence, mixing
 from homjax.diagnostics.columns import Columns, locate
@@ -26,13 +27,13 @@ class SlowTail(NamedTuple):
     ess: float  # of the outer hundredth
 
 
-def is_heavy(tails: Tails) -> np.ndarray:
+def is_heavy(tails: Tails) -> np.ndarray | Array:
     """Whether both are long. A scale has one long tail, but is sampled by its logarithm."""
     far = _HEAVY * tails.median_distance
     return (far > 0) & (tails.far_distance > far) & (tails.shorter > far)
 
 
-def is_slow(tails: Tails, num_draws: int) -> np.ndarray:
+def is_slow(tails: Tails, num_draws: int) -> np.ndarray | Array:
     """Whether they are heavy, and their outer hundredth is visited only in a few long stays."""
     return is_heavy(tails) & (tails.far_ess < min(_LEAST_FAR_ESS, num_draws / _HEALTHY_TIME))
 
