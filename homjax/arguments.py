@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+MOST_COUNTED = 2**31 - 1
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`, so that it cannot be read."""
@@ -37,6 +39,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return operator.index(value)
+
+
+def counter(name: str, value: Any, least: int = 1) -> int:
+    """A `count` that a compiled loop counts up to, and that must therefore fit in 32 bits."""
+    if (number := count(name, value, least)) > MOST_COUNTED:
+        raise ValueError(f"{name} must be at most {MOST_COUNTED:,}, not {number:,}. Ask for fewer.")
+    return number
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

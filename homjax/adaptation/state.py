@@ -10,6 +10,7 @@ from homjax.arguments import is_traced
 from homjax.backend import select
 from homjax.dynamics.mass import Either, Mass, Metric
 from homjax.spaces.base import Frame, Position
+from homjax.spaces.separation import Weights
 
 
 class Hessian(NamedTuple):
@@ -42,6 +43,7 @@ class ChainState(NamedTuple):
     anchor: Position | None = None  # that draws are aligned to, on a `Quotient`
     joint: Joint | None = None
     cautious: Array | None = None  # whether warm-up turned so
+    anchor_weights: Weights = None  # by which nearness to the anchor is measured
 
 
 def metric_in_use(learnt: Metric, hessian: Hessian | None) -> Metric:

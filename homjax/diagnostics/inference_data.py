@@ -24,6 +24,7 @@ class _Variable(NamedTuple):
 
     values: np.ndarray
     last: tuple[str, list] | None = None
+    observed: np.ndarray | None = None  # which entries to keep, along the first of the user's axes
 
 
 def to_arviz(
@@ -36,8 +37,12 @@ def to_arviz(
     observed_data: Any = None,
     coords: Mapping | None = None,
     dims: Mapping | None = None,
+    masks: Mapping[str, np.ndarray] | None = None,
 ) -> Any:
-    """The draws under their names, and the other groups, in the form of the installed ArviZ."""
+    """The draws under their names, and the other groups, in the form of the installed ArviZ.
+
+    In those groups, a variable that `masks` names keeps only the entries where its mask is true.
+    """
     draws, stats = on_host(draws, stats, "to_arviz()")
     arviz, shape = require("arviz", "arviz"), stats["diverging"].shape
     if callable(log_likelihood):
@@ -61,7 +66,10 @@ def to_arviz(
     for group, leaves in data.items():
         if leaves:
             names = _names(leaves, root if () in leaves else "y")
-            groups[group] = {names[path]: _real(x) for path, x in leaves.items()}
+            groups[group] = {
+                names[path]: _real(x)._replace(observed=(masks or {}).get(names[path]))
+                for path, x in leaves.items()
+            }
 
     known = [name for variables in groups.values() for name in variables]
     if unknown := [name for name in dims or {} if name not in known]:
@@ -131,7 +139,7 @@ def _dataset(group: str, variables: dict[str, _Variable], dims: Mapping, coords:
     leading = () if group == "observed_data" else _SAMPLE_DIMS
     origin = require("arviz", "arviz").rcParams["data.index_origin"]
     axes, labels = {}, dict[str, Any]()
-    for name, (values, last) in variables.items():
+    for name, (values, last, _) in variables.items():
         count = values.ndim - len(leading) - (last is not None)
         own = dims.get(name, [])
         own = [own] if isinstance(own, str) else list(own)
@@ -149,6 +157,18 @@ def _dataset(group: str, variables: dict[str, _Variable], dims: Mapping, coords:
                     "labels. Make dims and coords agree with its shape."
                 )
 
+    arrays = {name: variable.values for name, variable in variables.items()}
+    for name, (values, _, mask) in variables.items():
+        if mask is None:
+            continue
+        masked = slice(len(leading), len(leading) + mask.ndim)
+        if values.shape[masked] == mask.shape:
+            arrays[name] = values[(slice(None),) * len(leading) + (mask,)]
+            dim = _observed_dimension(name, axes[name][masked], axes)
+            labels[dim] = _observed_labels([labels[own] for own in axes[name][masked]], mask)
+            axes[name][masked] = [dim]
+    labels = {dim: labels[dim] for own in axes.values() for dim in own}
+
     # A DataTree forbids a slash. It would drop a variable that has the name of a dimension, so the
     # dimension gives way.
     slash, names, renamed = "/" if _is_old() else ".", dict[str, str](), dict[str, str]()
@@ -156,13 +176,23 @@ def _dataset(group: str, variables: dict[str, _Variable], dims: Mapping, coords:
         for name in sorted(old, key=lambda name: "/" in name):
             new[name] = _unused(name.replace("/", slash), {*names.values(), *renamed.values()})
     return require("xarray", "arviz").Dataset(
-        {
-            names[name]: ([renamed[dim] for dim in axes[name]], variables[name].values)
-            for name in axes
-        },
+        {names[name]: ([renamed[dim] for dim in axes[name]], arrays[name]) for name in axes},
         coords={renamed[dim]: values for dim, values in labels.items()},
         attrs={"inference_library": "homjax"},
     )
+
+
+def _observed_dimension(name: str, masked: list[str], axes: dict[str, list[str]]) -> str:
+    """One dimension for the entries that a mask leaves of some. A lone one keeps its name."""
+    others = {dim for other in axes if other != name for dim in axes[other]}
+    return masked[0] if len(masked) == 1 and masked[0] not in others else f"{name}_observed"
+
+
+def _observed_labels(labels: list[np.ndarray], mask: np.ndarray) -> np.ndarray:
+    kept = [along[index] for along, index in zip(labels, np.nonzero(mask), strict=True)]
+    if len(kept) == 1:
+        return kept[0]
+    return np.array([", ".join(map(str, entry)) for entry in zip(*kept, strict=True)])
 
 
 def _unused(name: str, taken: Any) -> str:

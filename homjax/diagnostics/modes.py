@@ -1,6 +1,5 @@
 """The modes that the draws fall into, and their shares."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,11 +11,11 @@ from homjax.backend import PyTree
 from homjax.diagnostics import convergence
 from homjax.diagnostics.clusters import cluster
 from homjax.diagnostics.columns import columns_of
-from homjax.diagnostics.regions import aligned
+from homjax.diagnostics.regions import aligned, weights_of
 from homjax.diagnostics.variables import pooled
 from homjax.runtime.guard import guarded_jit
 from homjax.spaces.base import Space
-from homjax.spaces.quotient import separation
+from homjax.spaces.separation import separation
 
 _MOST_DRAWS = 40_000  # More are thinned.
 _MOST_VALUES = 2**24
@@ -75,10 +74,12 @@ def _reunited(
 
     Aligning to the highest mode splits any other that lies equally far from two of its copies.
     """
+    weights = weights_of(space, centres[0], _rows(draws, clusters[0]))
     for j in range(1, len(clusters)):
-        nearest = min(centres[:j], key=functools.partial(_separation, space, centres[j]))
-        centres[j] = _rows(aligned(space, _rows(centres[j], None), nearest), 0)
-        moved = aligned(space, draws, centres[j])
+        gaps = [_separation(space, centres[j], larger, weights) for larger in centres[:j]]
+        nearest = centres[np.argmin(gaps)]
+        centres[j] = _rows(aligned(space, _rows(centres[j], None), nearest, weights), 0)
+        moved = aligned(space, draws, centres[j], weights)
         draws = jax.tree.map(
             lambda new, old, j=j: np.where(clusters[j], new.T, old.T).T, moved, draws
         )

@@ -21,8 +21,8 @@ from homjax.spaces.base import Point, Space
 from homjax.spaces.homogeneous import Homogeneous
 
 ENOUGH_TO_MOVE = 30  # With fewer transitions than this, a sound chain may well reject them all.
+COARSEST_ENERGY = 0.1  # the most that rounding may move a log density by
 
-_COARSEST_ENERGY = 0.1
 _LEAST_SPREAD = 2  # A deviation of fewer epsilons than this is not resolved.
 _GLANCE = 16  # draws a chain
 _ROUNDING = 64  # epsilons
@@ -61,7 +61,7 @@ def finer(dtype: DTypeLike) -> str:
 
 def is_coarse(run: Examination) -> Array | bool:
     """Whether rounding moves the log density enough to bias the Metropolis test."""
-    return "lp" in run.stats and _size(run) * np.finfo(run.stats["lp"].dtype).eps > _COARSEST_ENERGY
+    return "lp" in run.stats and _size(run) * np.finfo(run.stats["lp"].dtype).eps > COARSEST_ENERGY
 
 
 def coarse(run: Examination) -> str:

@@ -9,19 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from homjax.backend import row
 from homjax.diagnostics.page import number
-from homjax.diagnostics.variables import names_of
+from homjax.diagnostics.variables import names_of, precision_of
 from homjax.runtime.guard import guarded_jit
 from homjax.spaces.base import Point, Space
 from homjax.spaces.factors import map_factors
 from homjax.spaces.flat import Euclidean
+from homjax.spaces.geometry import unchecked_log
 from homjax.spaces.groups import SO
 from homjax.spaces.product import as_space
 from homjax.spaces.rigid import SE
+from homjax.spaces.separation import Weights, weights_round
 from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
 
 _BLOCK = 2**22  # entries of a temporary array
 _ALIGNED_AT_ONCE = 64
+_CLOUD = 64  # draws
 _ANGULAR = Sphere | RealProjective | ComplexProjective | SO
 
 
@@ -60,7 +64,10 @@ class Regions:
 
     @functools.cached_property
     def _nearest_copies(self) -> Point:
-        return aligned(self.space, self.draws, self.mean) if self.space.aligns else self.draws
+        if not self.space.aligns:
+            return self.draws
+        weights = weights_of(self.space, self.mean, self.draws)
+        return aligned(self.space, self.draws, self.mean, weights)
 
     def _sizes(self, factor: Space, mean: Any, draws: Any) -> list[tuple[str, np.ndarray]]:
         """Radii, each after a phrase with a place for it."""
@@ -107,15 +114,25 @@ def flat(mean: Any, draws: Any, batch: tuple[int, ...], prob: float) -> Regions:
     return Regions(space, mean, draws, prob)
 
 
-def aligned(space: Space, draws: Point, near: Point) -> Point:
+def weights_of(space: Space, centre: Point, draws: Point) -> Weights:
+    """Those by which some draws lie one unit from their centre."""
+    some = np.arange(_CLOUD) * len(jax.tree.leaves(draws)[0]) // _CLOUD
+    with precision_of(draws):
+        return jax.device_get(_weights_round(space, centre, row(draws, some)))
+
+
+_weights_round = guarded_jit(weights_round, static_argnums=(0,))
+
+
+def aligned(space: Space, draws: Point, near: Point, weights: Weights) -> Point:
     """Each of the draws as its copy nearest to one point."""
-    with _precision_of(draws):
-        return jax.device_get(_align(space, draws, near))
+    with precision_of(draws):
+        return jax.device_get(_align(space, draws, near, weights))
 
 
 @functools.partial(guarded_jit, static_argnums=(0,))
-def _align(space: Space, draws: Point, near: Point) -> Point:
-    return jax.lax.map(lambda x: space.align(x, near), draws, batch_size=_ALIGNED_AT_ONCE)
+def _align(space: Space, draws: Point, near: Point, weights: Weights) -> Point:
+    return jax.lax.map(lambda x: space.align(x, near, weights), draws, batch_size=_ALIGNED_AT_ONCE)
 
 
 def covariance(factor: Space, mean: Point, draws: Point) -> np.ndarray:
@@ -149,14 +166,9 @@ def _of_logs(reduce: Callable, factor: Space, mean: Point, draws: Point) -> np.n
             points = jax.tree.map(lambda leaf, i=i: leaf[:, *i], draws)
             yield reduce(np.asarray(_log(factor, base, points), np.float64))
 
-    with _precision_of(draws), np.errstate(invalid="ignore"):
+    with precision_of(draws), np.errstate(invalid="ignore"):
         found = np.concatenate(list(results()))[:copies]
     return found.reshape(shape + found.shape[1:])
 
 
-_log = guarded_jit(Space.log, static_argnums=(0,))
-
-
-def _precision_of(draws: Point) -> Any:
-    """A file may hold draws in a precision that JAX is not set to."""
-    return jax.enable_x64(any(leaf.dtype.char in "dD" for leaf in jax.tree.leaves(draws)))
+_log = guarded_jit(unchecked_log, static_argnums=(0,))

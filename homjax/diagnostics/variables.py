@@ -1,6 +1,7 @@
 """A result's draws as named NumPy arrays."""
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 
 import jax
@@ -44,6 +45,17 @@ def pick(tree: T, index: tuple) -> T:
 def library(x: object) -> ModuleType:
     """`jax.numpy` for a traced array. For any other it is NumPy, which compiles nothing."""
     return jnp if isinstance(x, jax.core.Tracer) else np
+
+
+def precision_of(draws: PyTree) -> AbstractContextManager:
+    """JAX in a precision that does not round some draws."""
+    return jax.enable_x64(True) if is_finer_than_jax(draws) else nullcontext()
+
+
+def is_finer_than_jax(draws: PyTree) -> bool:
+    """Whether they hold float64 while JAX is in float32, as those from a file may."""
+    wide = any(leaf.dtype in (np.float64, np.complex128) for leaf in jax.tree.leaves(draws))
+    return wide and jax.dtypes.canonicalize_dtype(float) == np.float32
 
 
 def pooled(draws: PyTree) -> PyTree:

@@ -3,18 +3,22 @@
 The tests use only operators, so they run in NumPy on values that can be read, and compile nothing.
 """
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from homjax.arguments import is_traced, refuse_masked
 from homjax.linalg.orthonormal import polish
+from homjax.spaces.deferred import check_when_known
+from homjax.spaces.flat import IN_DEGREES, is_far_round
+from homjax.spaces.operands import FORGIVEN
 
-# As for the starting points of chains: enough for data that were rounded to a few digits.
-FORGIVEN = 1e-2
 _COARSEST_VIEW = 2e-3  # It moves a log density by about 0.01, at three standard deviations.
 
 
@@ -28,6 +32,7 @@ class Domain(NamedTuple):
     restore: Callable[[Array], Array] = lambda x: x  # Smoothly undoes rounding, in one value.
     size: int | None = None  # Of each axis, if it is fixed.
     least_size: int = 1
+    in_radians: bool = False
 
     def check(self, name: str, value: Any) -> Array:
         """`value` as an array of the default float type, after the checks that can be made now."""
@@ -51,6 +56,8 @@ class Domain(NamedTuple):
             )
         if not traced:
             self._refuse_outsiders(name, np.asarray(array, np.result_type(array, np.float32)))
+        if self.in_radians:
+            check_when_known(functools.partial(_doubt_radians, name), array)
         return jnp.asarray(value if isinstance(value, Array) else array, float)
 
     def accept(self, value: Array) -> Array:
@@ -67,6 +74,11 @@ class Domain(NamedTuple):
         shown = np.array2string(array[index], precision=4, threshold=9).replace("\n", "")
         cure = self.cure if np.isfinite(array[index]).all() else "Pass finite numbers."
         raise ValueError(f"{where} must be {self.description}, but it is {shown}. {cure}")
+
+
+def _doubt_radians(name: str, angles: Any) -> None:
+    if is_far_round(jax.device_get(angles)):
+        warnings.warn(f"{name} {IN_DEGREES}", stacklevel=2)
 
 
 def is_unit(squared_length: Any) -> Any:
@@ -118,7 +130,7 @@ real = Domain(0, "a real number", _FINITE)
 vector = Domain(1, "a vector of two or more numbers", _FINITE, least_size=2)
 square = Domain(2, "a square matrix, 2 × 2 or larger", _FINITE, least_size=2)
 three_by_three = Domain(2, "a 3 × 3 matrix", _FINITE, size=3)
-angles = Domain(1, "a vector of angles, of shape (1,) on the circle", _FINITE)
+angles = Domain(1, "a vector of angles, of shape (1,) on the circle", _FINITE, in_radians=True)
 nonnegative = Domain(
     0,
     "a number of 0 or more",

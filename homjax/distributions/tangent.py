@@ -173,7 +173,16 @@ def _preimages(space: Any, v: Array) -> tuple[Array, Array]:
 def _log_volume(space: Space, v: Array, x: Array) -> Array:
     """The log of the measure round x = exp(mean, v), per unit volume of v."""
     constant = _log_constant(space, v.dtype)
-    return chart.log_stretch(space, v) + space.log_volume(None, space.lift(x)) + constant
+    return chart.log_stretch(space, v) + _log_measure(space, x) + constant
+
+
+def _log_measure(space: Space, x: Array) -> Array | float:
+    """Over the invariant one. On `SPD`, `log_volume` also walls off what a chain cannot resolve."""
+    if not isinstance(space, SPD):
+        return space.log_volume(None, space.lift(x))
+    if space.measure == "invariant":
+        return 0.0
+    return (space.n + 1) * jnp.sum(jnp.log(jnp.diagonal(space.lift(x))))
 
 
 @functools.cache

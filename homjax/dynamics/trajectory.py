@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.arguments import between, count
+from homjax.arguments import between, counter
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian, LogDensity
 from homjax.dynamics.integrators import Integrator, Phase, as_integrator, leapfrog
 from homjax.dynamics.mass import mass_and_frame
@@ -85,7 +85,7 @@ def trajectory(
             `Grassmann` and `Homogeneous` need one for any `mass` but a number.
         path: Whether to return every step, on a leading axis of length `num_steps + 1`.
     """
-    integrator, num_steps = as_integrator(integrator), count("num_steps", num_steps)
+    integrator, num_steps = as_integrator(integrator), counter("num_steps", num_steps)
     between("step_size", step_size, -math.inf, math.inf)
     H, begin = _set_up(logdensity, space, start, mass, reference)
     energy = H.kinetic(begin[1]) - begin[0].value

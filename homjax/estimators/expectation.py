@@ -1,5 +1,6 @@
 """`expectation`: a Monte Carlo mean whose derivatives are consistent."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from homjax.diagnostics.problem import SamplingWarning
 from homjax.diagnostics.variables import pooled
 from homjax.diagnostics.verdict import converged
 from homjax.dynamics.hamiltonian import LogDensity
+from homjax.estimators.edges import watch_edges
 from homjax.estimators.reweighting import (
     average,
     log_ratios,
@@ -37,7 +39,8 @@ from homjax.runtime.tracing import Traced, trace, trace_logdensity
 from homjax.sampling.result import outcome_of
 from homjax.sampling.sample import sample
 from homjax.sampling.target import Functions
-from homjax.spaces.base import Point
+from homjax.search.anchor import Anchor
+from homjax.spaces.base import Point, Space
 
 # Enough transitions to refit the mass, and then the step size, to a density that changed a little.
 _RETUNING = 40
@@ -76,7 +79,8 @@ def expectation(
     Derivatives of any order, forward and reverse, reach whatever `f` and `logdensity` close over.
     The first is E[∂f/∂θ] + Cov(f, ∂logdensity/∂θ), so `f` need not be smooth in x. But θ must not
     move a jump of `f` or of the density, or the edge of its support: that gives a warning, under
-    `jax.jit` too. Nothing is differentiated through the chains.
+    `jax.jit` too. On a `Quotient`, an `f` that differs between copies may have such a jump. Nothing
+    is differentiated through the chains.
 
     It warns of all that `sample` does, and of poor mixing in the values of `f`. Under `jax.jit` and
     `jax.vmap` it cannot: a run that fails gives NaN, in the derivatives too, and `details` has the
@@ -122,12 +126,14 @@ def expectation(
     of_values = outcome_of(result).with_values(at_draws)
     for problem in problems(of_values, VALUE_CHECKS, "f") if concrete else []:
         warnings.warn(problem.text, SamplingWarning, stacklevel=3)
-    estimate = _estimate(f, logdensity, result.draws, result.ok)
+    state = result.state
+    anchor = Anchor(state.anchor, state.anchor_weights) if space.aligns else None
+    estimate = _estimate(space, f, logdensity, result.draws, anchor, result.ok)
     if details:
         mixed = converged(of_values, VALUE_CHECKS)
         error = _error(fixed, result.draws, result.ok)
-        estimate = Expectation(estimate, error, result.converged & mixed, result.state)
-    return leave_shard(axes, (estimate, result.state) if return_state else estimate)
+        estimate = Expectation(estimate, error, result.converged & mixed, state)
+    return leave_shard(axes, (estimate, state) if return_state else estimate)
 
 
 def _constant(leaf: Any) -> Any:
@@ -147,11 +153,15 @@ def _values(f: Traced, draws: Point) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), values)
 
 
-@guarded_jit
-def _estimate(f: Traced, logdensity: Traced, draws: Point, ok: Array) -> Any:
+@functools.partial(guarded_jit, static_argnums=(0,))
+def _estimate(
+    space: Space, f: Traced, logdensity: Traced, draws: Point, anchor: Anchor | None, ok: Array
+) -> Any:
     # Both ends are spoilt, as a `where` in the user's code would stop NaN in either direction.
     f, logdensity = nan_unless(ok, (f, logdensity))
     points, shape = pooled(draws), jax.tree.leaves(draws)[0].shape[:2]
+    if anchor is not None and anchor.position is not None:
+        logdensity = watch_edges(space, logdensity, f, anchor, points)
     weights = unbiased_weights(log_ratios(logdensity, points).reshape(shape))
     return nan_unless(ok, average(f, points, weights))
 

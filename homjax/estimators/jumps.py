@@ -66,14 +66,30 @@ def _watched_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Traced, Tr
     if shapes := jax.eval_shape(lambda: margins(function, live, first)):
         sizes = [shape.size for shape in shapes]
         found = _finds_jump(function, live, points, sizes, name == "logdensity")
-        warn = functools.partial(jax.debug.callback, functools.partial(_warn, name), found)
-        jax.lax.cond(found, warn, lambda: None)
+        warn_if(found, _MESSAGES[name])
     return _watched(name, *primals), tangents[0]
 
 
-def _warn(name: str, found: Any) -> None:
-    if found:  # Under vmap both branches of a cond run.
-        warnings.warn(_MESSAGES[name], SamplingWarning, stacklevel=1)
+def warn_if(found: Array, message: str) -> None:
+    """Warn when the program runs."""
+
+    def warn(found: np.ndarray) -> None:
+        if found:  # Under vmap both branches of a cond run.
+            warnings.warn(message, SamplingWarning, stacklevel=1)
+
+    jax.lax.cond(found, lambda: jax.debug.callback(warn, found), lambda: None)
+
+
+def nudged(function: Traced, live: list[bool], relative: Array, s: Array) -> Traced:
+    """With the `live` parameters at distance s along a line. They may be of any size, or zero."""
+    rng, data = np.random.default_rng(0), list(function.data)
+    for i in np.flatnonzero(live):
+        a = data[i]
+        way = rng.choice([-1, 1], a.shape) * rng.uniform(0.5, 1, a.shape)
+        way = way * (np.exp(1j) if jnp.iscomplexobj(a) else 1)
+        step = _NUDGE * s * jnp.where(relative, jnp.abs(a), 1).astype(s.dtype)
+        data[i] = a + step.astype(a.dtype) * jnp.asarray(way, a.dtype)
+    return dataclasses.replace(function, data=data)
 
 
 def _finds_jump(
@@ -83,21 +99,10 @@ def _finds_jump(
     count = min(total, int(np.clip(_MOST_MARGINS // sum(sizes), *_POINTS)))
     points = jax.tree.map(lambda leaf: leaf[np.arange(count) * total // count], points)
 
-    def moved(relative: Array, s: Array) -> Traced:
-        """The parameters at distance s along a line. They may be of any size, or zero."""
-        rng, data = np.random.default_rng(0), list(function.data)
-        for i in np.flatnonzero(live):
-            a = data[i]
-            way = rng.choice([-1, 1], a.shape) * rng.uniform(0.5, 1, a.shape)
-            way = way * (np.exp(1j) if jnp.iscomplexobj(a) else 1)
-            step = _NUDGE * s * jnp.where(relative, jnp.abs(a), 1).astype(s.dtype)
-            data[i] = a + step.astype(a.dtype) * jnp.asarray(way, a.dtype)
-        return dataclasses.replace(function, data=data)
-
     def all_margins(function: Traced, x: Point) -> Array:
         return jnp.concatenate(margins(function, live, x))
 
-    here, values = jax.vmap(lambda x: (all_margins(function, x), _vector(function(x))))(points)
+    here, values = jax.vmap(lambda x: (all_margins(function, x), as_vector(function(x))))(points)
     finite = jnp.where(jnp.isfinite(values), values, jnp.nan)
     spread = 1 if is_density else jnp.nanstd(finite, axis=0)
     least = _LEAST_JUMP * spread + _ROUNDING * jnp.finfo(values.dtype).eps * jnp.nanmean(
@@ -105,15 +110,15 @@ def _finds_jump(
     )
 
     def along(relative: Array) -> Array:
-        line = functools.partial(moved, relative)
-        nudged = jax.vmap(functools.partial(all_margins, line(jnp.ones(()))))(points)
+        line = functools.partial(nudged, function, live, relative)
+        there = jax.vmap(functools.partial(all_margins, line(jnp.ones(()))))(points)
 
         def jumps(trial: tuple[Array, Array, Array]) -> Array:
             row, column, distance = trial
             x = jax.tree.map(lambda leaf: leaf[row], points)
 
             def value(s: Array) -> Array:
-                value = _vector(line(s)(x))
+                value = as_vector(line(s)(x))
                 # A density that falls steadily to zero has no jump, though its logarithm has.
                 return jnp.nan_to_num(jnp.exp(value - values[row])) if is_density else value
 
@@ -122,7 +127,7 @@ def _finds_jump(
 
             return _jumps_across(crossed, value, distance, least)
 
-        return jnp.any(jax.lax.map(jumps, _trials(here, nudged - here, sizes), batch_size=8))
+        return jnp.any(jax.lax.map(jumps, _trials(here, there - here, sizes), batch_size=8))
 
     return jnp.any(jax.lax.map(along, jnp.array([True, False])))
 
@@ -171,7 +176,8 @@ def _jumps_across(
     return seen & jnp.any(jnp.abs(c - b) > 2 * beside + least)
 
 
-def _vector(tree: Any) -> Array:
+def as_vector(tree: Any) -> Array:
+    """The real entries of a pytree."""
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
     parts = [part for a in leaves for part in ([a.real, a.imag] if jnp.iscomplexobj(a) else [a])]
     return jnp.concatenate([part.astype(float) for part in parts])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from homjax.arguments import between, count, is_traced, prng_key
+from homjax.arguments import between, counter, is_traced, prng_key
 from homjax.diagnostics.precision import finer
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.hamiltonian import LogDensity
@@ -94,9 +94,9 @@ def log_normalizer(
         details: Whether to return a `Normalizer`, with a standard error and weighted particles.
     """
     key, space = prng_key(key), sampleable(space)
-    shape = layout(count("num_particles", num_particles, 2 * NUM_ISLANDS))
+    shape = layout(counter("num_particles", num_particles, 2 * NUM_ISLANDS))
     between("spacing", spacing, 0, math.inf)
-    max_temperatures = count("max_temperatures", max_temperatures)
+    max_temperatures = counter("max_temperatures", max_temperatures)
     with callers_context():
         target = trace_logdensity(logdensity, space)
         start = None if reference is None else trace_reference(reference, space)

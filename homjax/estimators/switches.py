@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from homjax.runtime.jaxprs import Program, apply, interpret, opened
+from homjax.runtime.jaxprs import Program, apply, interpret, opened, scan_operands
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point
 
@@ -82,7 +82,7 @@ def _step(found: list[Array], equation: JaxprEqn, inputs: list[_Known]) -> list[
             expanded = functools.partial(equation.primitive.to_lojax, **params)
             return _run(jax.make_jaxpr(expanded)(*values), inputs, found)
         if name == "scan":
-            results = _scan(params, inputs, found)
+            results = _scan(equation, inputs, found)
         elif name == "cond":
             for branch in params["branches"]:
                 _run(branch, inputs[1:], found)
@@ -105,12 +105,9 @@ def _has_type(atom: Any, kind: Any) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, kind)
 
 
-def _scan(params: dict, inputs: list[_Known], found: list[Array]) -> list[Any]:
-    if "ft_in" in params:  # as in newer JAX
-        start, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        start, carried = params["num_consts"], params["num_carry"]
-    stop, values = start + carried, [value for value, _ in inputs]
+def _scan(equation: JaxprEqn, inputs: list[_Known], found: list[Array]) -> list[Any]:
+    start, carried, _ = map(len, scan_operands(equation, inputs))
+    params, stop, values = equation.params, start + carried, [value for value, _ in inputs]
     sources = [_Source.BOTH if start <= i < stop else each for i, (_, each) in enumerate(inputs)]
 
     def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], tuple]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import between, count, is_traced, prng_key
+from homjax.arguments import between, count, counter, is_traced, prng_key
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian, LogDensity
 from homjax.dynamics.integrators import Integrator, as_integrator, leapfrog
 from homjax.dynamics.mass import mass_and_frame
@@ -82,7 +82,7 @@ def hmc(
     """
     H = _hamiltonian(logdensity, space, step_size, mass, reference)
     integrator = as_integrator(integrator)
-    num_steps = num_steps if is_traced(num_steps) else count("num_steps", num_steps)
+    num_steps = num_steps if is_traced(num_steps) else counter("num_steps", num_steps)
     between("jitter", jitter, 0, 1, closed=True)
     between("persistence", persistence, 0, 1, closed=True)
 

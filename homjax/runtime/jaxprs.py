@@ -3,13 +3,16 @@
 import functools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.linear_util import wrap_init
 
 Program = Any  # a `Jaxpr` or a `ClosedJaxpr`, which newer JAX does not tell apart
+T = TypeVar("T")
+
+_CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 
 def is_program(value: Any) -> bool:
@@ -25,6 +28,23 @@ def inner_programs(equation: JaxprEqn) -> Iterator[Program]:
     """The programs that an equation calls: a jitted function, its branches, or a loop's parts."""
     for value in equation.params.values():
         yield from filter(is_program, value if isinstance(value, tuple) else [value])
+
+
+def called_program(equation: JaxprEqn) -> Program | None:
+    """The program that an equation runs once on its operands, if it is a plain call."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def scan_operands(equation: JaxprEqn, operands: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """Those of a scan that stay fixed, that are carried, and that have a row for each step."""
+    params = equation.params
+    if "ft_in" in params:  # as in newer JAX
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
+    return operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
 
 
 def equations(program: Program) -> Iterator[JaxprEqn]:

@@ -1,12 +1,13 @@
 """Users' functions, traced and split into code, which is hashable, and data, which is not."""
 
+import contextlib
 import dataclasses
 import gc
 import inspect
 import traceback
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,9 +16,11 @@ import numpy as np
 from jax import Array
 
 from homjax.runtime import lapack
+from homjax.runtime.constants import checked
 from homjax.runtime.lifting import inline_calls, lift_scalars
 from homjax.runtime.signature import signature
 from homjax.spaces.base import Point, Space
+from homjax.spaces.deferred import marking
 
 _TABLES = ("pandas", "polars", "xarray")
 
@@ -99,7 +102,7 @@ def trace_logdensity(logdensity: Callable[[Point], Any], space: Space) -> Traced
 def _split(function: Callable, space: Space, name: str) -> tuple[Traced, list[weakref.ref]]:
     """One trace, and the NumPy arrays that JAX put in it."""
     closed, output = _program(function, space, name)
-    closed = inline_calls(closed)
+    closed = checked(inline_calls(closed))
     if any(isinstance(var.aval, jax.ref.AbstractRef) for var in closed.jaxpr.constvars):
         raise TypeError(
             f"{name} closes over a jax.Ref, but a run needs data that stay as they are. Read it "
@@ -156,9 +159,16 @@ def _forget_conversions(arrays: list[weakref.ref]) -> bool:
 
 
 def _program(function: Callable[[Point], Any], space: Space, name: str) -> tuple[Any, Any]:
-    try:
+    with marking(), explained_errors(name):
         # A new function each time, as JAX's own cache would hand back the stale trace.
         return jax.make_jaxpr(lambda x: function(x), return_shape=True)(space.template)
+
+
+@contextlib.contextmanager
+def explained_errors(name: str) -> Iterator[None]:
+    """Turn JAX's errors in tracing a user's function into ones that name it and the cure."""
+    try:
+        yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} branches on the point with a Python `if`, which JAX cannot trace. Use "

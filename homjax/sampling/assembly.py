@@ -9,6 +9,8 @@ from homjax.sampling.loop import Output
 from homjax.sampling.result import Result
 from homjax.sampling.run import Run, ending
 
+_MAY_BE_GAINED = "joint", "anchor", "anchor_weights"
+
 
 def assemble(job: Job, run: Run, output: Output) -> Result:
     """The `output` has axes (chain, draw)."""
@@ -17,9 +19,9 @@ def assemble(job: Job, run: Run, output: Output) -> Result:
     if stats["lp"].shape[1] == 1:
         health = health._replace(lp_before=by_chain(run.ensembles.lp_before, job.num_chains))
     if job.state is not None:
-        # A direct call is no body of a loop, so there a state may gain the joint move.
-        joint = job.state.joint and state.joint if job.traced else state.joint
-        state = _in_form_of(job.state, state)._replace(joint=joint)
+        # A direct call is no body of a loop, so there a state may gain these.
+        gained = {} if job.traced else {name: getattr(state, name) for name in _MAY_BE_GAINED}
+        state = _in_form_of(job.state, state)._replace(**gained)
     kept = job.target.keep is not None
     return Result(output.kept, stats, num_gradients, state, health, job.settings.space, kept)
 

@@ -15,7 +15,7 @@ from homjax.adaptation.options import DEFAULT_INTEGRATOR, Settings, default_acce
 from homjax.adaptation.policy import Acceptance
 from homjax.adaptation.schedule import Schedule
 from homjax.adaptation.state import ChainState
-from homjax.arguments import between, choice, count, is_traced, prng_key
+from homjax.arguments import between, choice, count, counter, is_traced, prng_key
 from homjax.backend import PyTree
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.dynamics.integrators import Integrator, as_integrator
@@ -84,7 +84,7 @@ def accept_settings(
         space=space,
         kernel="nuts" if choice("kernel", kernel, ("auto", "hmc", "nuts")) == "nuts" else "hmc",
         integrator=DEFAULT_INTEGRATOR if integrator is None else as_integrator(integrator),
-        max_steps=count("max_steps", max_steps),
+        max_steps=counter("max_steps", max_steps),
         mass=mass,
         structure=default_structure(space) if mass == "auto" else mass,
         num_temperatures=size,
@@ -125,9 +125,9 @@ def prepare(
             settings = dataclasses.replace(settings, num_temperatures=num_temperatures(init))
     num_chains = count("num_chains", _DEFAULT_CHAINS if num_chains is None else num_chains)
     schedule = Schedule(
-        num_warmup=count("num_warmup", num_warmup, 0),
+        num_warmup=counter("num_warmup", num_warmup, 0),
         num_samples=num_samples,
-        thin=count("thin", thin),
+        thin=counter("thin", thin),
         max_steps=settings.max_steps,
         num_chains=num_chains,
     )
@@ -152,7 +152,8 @@ def prepare(
     # Inside jit, even a call with no traced argument is being traced.
     traced = is_traced(key, target, init, jax.device_put(0))
     chosen, kept = accept_devices(devices, traced), target.kept_template(space)
-    layout.check_memory(kept, num_chains, num_samples, chosen)
+    layout.check_memory(settings, kept, num_chains, num_samples, chosen)
+    counter("num_warmup + num_samples × thin", schedule.num_iterations, 0)
     # Inside a program, ensembles on one device would only take turns.
     work = 0 if traced else layout.step_work(target.logdensity, space) * settings.num_temperatures
     return Job(

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from homjax.adaptation.options import Settings
 from homjax.backend import PyTree, T
+from homjax.dynamics.positions import position_size
 from homjax.runtime.jaxprs import Program, inner_programs
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Space
@@ -21,6 +23,7 @@ _WORK_PER_CORE = 4000
 _BUFFER_BYTES = 2**23
 _MOST_DRAWS_A_CALL = 512
 _NUM_STATS = 8
+_COPIES_OF_A_POINT, _NUMBERS_OF_A_CHAIN = 16, 64  # that a moving chain holds, at least
 _LOGARITHMS = "log", "log1p", "lgamma"
 _MANY_LOGARITHMS = 512
 _GRADIENT_WORK = 3  # times that of the density
@@ -94,16 +97,35 @@ def _bytes_per_draw(kept: PyTree) -> int:
 
 
 def check_memory(
-    kept: PyTree, num_chains: int, num_samples: int, devices: Sequence[Device]
+    settings: Settings, kept: PyTree, num_chains: int, num_samples: int, devices: Sequence[Device]
 ) -> None:
-    """Refuse a run whose draws could not be held."""
-    needed, available = num_chains * num_samples * _bytes_per_draw(kept), _memory(devices)
-    if needed > available:
+    """Refuse a run whose chains and draws could not be held."""
+    draws = num_chains * num_samples * _bytes_per_draw(kept)
+    # Each process holds all the draws, but moves only its own share of the chains.
+    own_chains = num_chains / len({device.process_index for device in devices})
+    chains = own_chains * settings.num_temperatures * _bytes_per_chain(settings.space)
+    if draws + chains <= (available := _memory(devices)):
+        return
+    need = (
+        f"need {(draws + chains) / 2**30:,.1f} GiB of memory, and there are "
+        f"{available / 2**30:,.1f} GiB"
+    )
+    if chains > draws:
+        ladder = f" × tempering={settings.num_temperatures}" if settings.tempered else ""
         raise MemoryError(
-            f"num_chains={num_chains} × num_samples={num_samples} draws need {needed / 2**30:,.1f} "
-            f"GiB of memory, and there are {available / 2**30:,.1f} GiB. Ask for fewer, with "
-            "`thin` to keep the run as long, or pass `keep` to store only a function of each point."
+            f"num_chains={num_chains}{ladder} chains {need}. Ask for fewer, and let each make more "
+            "draws."
         )
+    raise MemoryError(
+        f"num_chains={num_chains} × num_samples={num_samples} draws {need}. Ask for fewer, with "
+        "`thin` to keep the run as long, or pass `keep` to store only a function of each point."
+    )
+
+
+def _bytes_per_chain(space: Space) -> int:
+    """Less than a chain takes while it moves, even if its density needs no room."""
+    real = jax.dtypes.canonicalize_dtype(float).itemsize
+    return real * (_COPIES_OF_A_POINT * position_size(space) + _NUMBERS_OF_A_CHAIN)
 
 
 def _memory(devices: Sequence[Device]) -> float:

@@ -26,6 +26,7 @@ from homjax.sampling.plan import Sampler
 from homjax.sampling.target import Target
 from homjax.search.landscape import plain_hamiltonian
 from homjax.spaces.base import Position, Space
+from homjax.spaces.separation import Weights
 
 BY_ENSEMBLE = PartitionSpec("ensembles")
 
@@ -38,6 +39,7 @@ class Shared(NamedTuple):
     progress: Progress
     tuning: PyTree  # the move's
     anchor: Position | None  # that draws are aligned to, on a `Quotient`
+    anchor_weights: Weights = None
 
 
 class Ensemble(NamedTuple):
@@ -147,7 +149,8 @@ def _run(
 
     def kept(Q: Position) -> PyTree:
         x = space.point(Q)
-        x = x if shared.anchor is None else space.align(x, space.point(shared.anchor))
+        if space.aligns:
+            x = space.align(x, space.point(shared.anchor), shared.anchor_weights)
         return x if target.keep is None else target.keep(x)
 
     def iterate(index: Array, state: tuple[Ensemble, Output]) -> tuple[Ensemble, Output]:

@@ -18,7 +18,7 @@ from homjax.diagnostics.health import Health, Outcome, is_ok
 from homjax.diagnostics.inference_data import to_arviz
 from homjax.diagnostics.mapping import as_points_of, map_draws, simulate_draws
 from homjax.diagnostics.summary import Summary, summarise
-from homjax.diagnostics.variables import library
+from homjax.diagnostics.variables import library, precision_of
 from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
 from homjax.kernels.joint import Field, Proposal
@@ -109,7 +109,8 @@ class Result:
             prob: The share of the draws that each interval and radius holds.
             max_rows: The most rows to print for one variable.
         """
-        return summarise(outcome_of(self), function, max_rows, prob)
+        with precision_of(self.draws):
+            return summarise(outcome_of(self), function, max_rows, prob)
 
     def map(self, f: Callable[[PyTree], PyTree], space: PyTree = None) -> "Result":
         """A result whose draws are the values of `f`, as if the run had had `keep=f`.
@@ -131,7 +132,10 @@ class Result:
         return dataclasses.replace(self, draws=points, _health=health, space=space, kept=False)
 
     def predict(self, key: Array, simulate: Callable[[Array, PyTree], PyTree]) -> PyTree:
-        """`simulate(key, draw)` at each draw with a key of its own, on axes (chain, draw)."""
+        """`simulate(key, draw)` at each draw with a key of its own, on axes (chain, draw).
+
+        If its noise comes from NumPy and not from the key, it is called on each draw in turn.
+        """
         return simulate_draws(key, simulate, self.draws, self.stats["lp"].ndim)
 
     def to_arviz(

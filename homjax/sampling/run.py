@@ -58,8 +58,12 @@ def begin(backend: Backend, job: Job, seed: Array, state: ChainState | None = No
     space, shape = job.settings.space, job.layout.shape
     land = landscape(backend, space, job.target.logdensity, job.sparsity, job.init is not None)
     seeds = counted_bits(seed, 0, math.prod(shape) + 1).reshape(2, -1).T
-    state = job.state if state is None else state
-    start = starts.from_search(land, job, seeds[-1]) if state is None else Start(state)
+    if state is not None:
+        start = Start(state)
+    elif job.state is not None:
+        start = starts.from_state(land, job.state, seeds[-1])
+    else:
+        start = starts.from_search(land, job, seeds[-1])
     run = from_start(land, job.sampler, job.target, start, seeds[:-1].reshape(*shape, 2))
     # On the host, runs with and without a warm-up then share one compiled loop.
     if job.schedule.num_warmup or not job.traced:
@@ -78,12 +82,12 @@ def from_start(
     at = Evaluation(
         from_rows(space, seen.place.Q), seen.place.value, from_rows(space, seen.gradient)
     )
-    failure = starts.failure(land, seen)
+    failure = starts.failure(land, seen.place, seen.gradient)
 
     tuning, carry = sampler.move.init(land.backend, target, state, at)
     anchor = row(state.Q, 0) if space.aligns and state.anchor is None else state.anchor
     progress = policy.first_progress(failure != Failure.NONE, state.repeats, state.cautious)
-    shared = Shared(progress, tuning, anchor)
+    shared = Shared(progress, tuning, anchor, state.anchor_weights)
 
     zeros, still = xp.zeros((*shape, land.num_features + 1)), xp.zeros(shape, np.int32)
     ensembles = Ensemble(
@@ -147,7 +151,7 @@ def end_window(backend: Backend, sampler: Sampler, target: Target, run: Run, win
         rest=to_rows(settings.space, at.Q),
         still=_still(settings.space, ensembles),
     )
-    return Run(Shared(progress, tuning, run.shared.anchor), ensembles, run.notes)
+    return Run(run.shared._replace(progress=progress, tuning=tuning), ensembles, run.notes)
 
 
 def ending(sampler: Sampler, run: Run, num_chains: int) -> Ending:
@@ -166,6 +170,7 @@ def ending(sampler: Sampler, run: Run, num_chains: int) -> Ending:
         cautious=policy.is_cautious(progress),
         still=still,
         anchor=run.shared.anchor,
+        anchor_weights=run.shared.anchor_weights,
         **fields,
     )
     # A run that carries on from one that gave up must be as cheap.

@@ -1,7 +1,8 @@
 """The pattern of a density's Hessian, and what follows from it: a sparse mass, and a field.
 
 The pattern fixes the shapes of arrays, so under `jit` it is found while the run is being traced.
-It bears on speed alone: any mass, and any field, gives exact draws.
+It is read from the program, and so holds at every point. In `sample` it bears on speed alone: any
+mass, and any field, gives exact draws.
 """
 
 from __future__ import annotations
@@ -9,23 +10,26 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules load when first used.
 from jax import Array
 
 from homjax.kernels.joint import Field
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
 from homjax.linalg.sparse.colouring import dense_rows
+from homjax.runtime.support import ANYTHING, Support, Value, mask_of, supports
 from homjax.runtime.tracing import Code, Traced
 from homjax.sampling.stand_ins import stand_ins
 from homjax.search.curvature import hessian
 from homjax.search.landscape import plain_hamiltonian
 from homjax.spaces import chart
-from homjax.spaces.base import Point, Space
+from homjax.spaces.base import Point, Position, Space
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -35,6 +39,7 @@ _ALWAYS_DENSE = 512  # generators
 _ALWAYS_DENSE_POSES = 128
 _LARGEST_DENSE = 2048
 _LARGEST_DENSE_FIELD = 128  # states, whose links depend on traced indices
+_MOSTLY_FULL = 0.75  # of a pattern's entries
 _MOST_PRODUCTS = 2000  # to find a pattern
 _MOST_ENTRIES = 1000  # of a sparse factor, for each generator
 _GENERAL_POSITION = 0.1  # its distance from the origin, along each generator
@@ -50,17 +55,25 @@ def plan_hessian(space: Space, logdensity: Traced, wanted: bool = True) -> spars
     if size <= (_ALWAYS_DENSE_POSES if space.sided else _ALWAYS_DENSE) or not wanted:
         return sparse.dense_plan(size) if size <= _ALWAYS_DENSE else None
     versions = _versions(space, logdensity)
-    plan = _sparse_plan(space, versions[0]) if _agreed(space, versions) is not None else None
+    plan = (
+        _sparse_plan(space, versions[0]) if _agreed(space, versions, _pattern) is not None else None
+    )
     return sparse.dense_plan(size) if plan is None and size <= _LARGEST_DENSE else plan
 
 
-def hessian_pattern(space: Space, logdensity: Traced) -> csr_array | None:
-    """Which generators the Hessian links; None if that cannot be found, or is nearly all."""
-    return _agreed(space, _versions(space, logdensity))
+def hessian_pattern(space: Space, logdensity: Traced, certain: bool) -> csr_array | None:
+    """Which generators the Hessian links; None if that cannot be found, or is nearly all.
+
+    Unless it must be `certain`, it may be the pattern at one point.
+    """
+    return _agreed(space, _versions(space, logdensity), _everywhere if certain else _pattern)
 
 
 def find_field(space: Space, logdensity: Traced) -> Field | None:
     """The parameters that are linked to most others, and those others, if the density has them."""
+    least = chart.pattern_in_chart(space, scipy.sparse.eye_array(space.num_generators))
+    if least.nnz > _MOSTLY_FULL * space.dim**2:  # One factor is nearly all of the space.
+        return None
     patterns = [_pattern(space, version) for version in _versions(space, logdensity)]
     if not patterns or any(pattern is None for pattern in patterns):
         return None
@@ -115,10 +128,12 @@ def _versions(space: Space, logdensity: Traced) -> list[_Keyed]:
     return list(map(_Keyed, stand_ins(logdensity)))
 
 
-def _agreed(space: Space, versions: list[_Keyed]) -> csr_array | None:
-    if not versions or (first := _pattern(space, versions[0])) is None:
+def _agreed(
+    space: Space, versions: list[_Keyed], find: Callable[[Space, _Keyed], csr_array | None]
+) -> csr_array | None:
+    if not versions or (first := find(space, versions[0])) is None:
         return None
-    last = _pattern(space, versions[-1])
+    last = find(space, versions[-1])
     return first if last is not None and _same(first, last) else None
 
 
@@ -143,6 +158,39 @@ def _has_second_derivative(
     return True
 
 
+def _pattern(space: Space, keyed: _Keyed) -> csr_array | None:
+    """Where the program shows no zeros, numbers may: those of a masked `exp`, for example."""
+    pattern = _everywhere(space, keyed)
+    return _at_one_point(space, keyed) if pattern is None else pattern
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _everywhere(space: Space, keyed: _Keyed) -> csr_array | None:
+    def product(V: np.ndarray) -> np.ndarray:
+        return np.asarray(_reached(space, keyed.logdensity, V != 0))
+
+    with jax.core.eval_context():
+        return sparse.find_pattern(product, space.num_generators, _MOST_PRODUCTS)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reached(space: Space, logdensity: Traced, masks: Array) -> Array:
+    """Where a product with the Hessian can be other than zero, if its vector is within a mask."""
+
+    def product(data: list[Array], Q: Position, world: Array, v: Array) -> Array:
+        return hessian(space, Traced(logdensity.code, data), world, Q, jnp.ones_like(v))[1](v)
+
+    Q, vector = jax.eval_shape(space.lift, space.template), jnp.zeros(space.num_generators)
+    program = jax.make_jaxpr(product)(logdensity.data, Q, False, vector)
+    others: list[Value] = [*logdensity.data, *[ANYTHING] * (len(jax.tree.leaves(Q)) + 1)]
+
+    def reached(mask: Array) -> Array:
+        (result,) = supports(program, [*others, Support(mask)])
+        return mask_of(result, vector.shape)
+
+    return jax.vmap(reached)(masks)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _products(space: Space, logdensity: Traced, V: Array, world: Array) -> Array:
     """Products with the Hessian at a point in general position."""
@@ -154,7 +202,7 @@ def _products(space: Space, logdensity: Traced, V: Array, world: Array) -> Array
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
-def _pattern(space: Space, keyed: _Keyed) -> csr_array | None:
+def _at_one_point(space: Space, keyed: _Keyed) -> csr_array | None:
     def product(V: np.ndarray) -> np.ndarray:
         sides = (_products(space, keyed.logdensity, V, world) for world in {False, space.sided})
         return np.sum([np.abs(np.asarray(side)) for side in sides], axis=0)

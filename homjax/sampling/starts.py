@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,21 +10,20 @@ from homjax.adaptation.state import ChainState
 from homjax.backend import row, select
 from homjax.diagnostics.failure import Failure
 from homjax.diagnostics.health import Health
-from homjax.dynamics.hamiltonian import LogDensity
-from homjax.dynamics.positions import from_rows
-from homjax.kernels.noise import GENERATOR, fixed_normal
+from homjax.dynamics.positions import from_rows, to_rows
+from homjax.kernels.noise import fixed_normal
+from homjax.sampling.ambiguity import is_ambiguous
 from homjax.sampling.job import Job
+from homjax.search.anchor import POLISHING_COST, Anchor, anchor_at, climbed
 from homjax.search.effort import effort_for
-from homjax.search.landscape import Landscape, Visit
-from homjax.search.stage import Search, search
-from homjax.spaces.base import Space
+from homjax.search.landscape import Landscape, Place
+from homjax.search.stage import Search, anchor_of, search
 
 _OVERDISPERSION = 1.5
 # A dispersed start is usable if its log density is within this of its mode's, and so much more for
 # each dimension.
 _USUAL_DROP, _USUAL_DROP_GROWTH = 20, 4
-_RELABELLINGS = 12
-_ROUNDING = 300  # epsilons, of the terms of a density
+_SHORT_CLIMB = 20  # steps, which may not suffice to learn the scales
 
 
 class Start(NamedTuple):
@@ -46,9 +43,8 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
     """
     space, given = land.space, job.init is not None
     num_warmup, thorough = job.schedule.num_warmup, job.settings.multimodal
-    found = search(
-        land, seed, job.init, effort_for(space, land.sparsity, given, num_warmup, thorough)
-    )
+    effort = effort_for(space, land.sparsity, given, num_warmup, thorough)
+    found = search(land, seed, job.init, effort)
     notes, gradients = Health(**found.findings._asdict()), found.gradients
     if given:
         Q = found.starts
@@ -61,9 +57,31 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
             superchains=land.xp.arange(job.num_chains, dtype=np.int32) % SUPERCHAINS
         )
 
-    anchor = from_rows(space, found.modes.place.Q[0]) if space.aligns else None
     tuning = job.sampler.move.guess(land, job.target, found, Q)
-    return Start(ChainState(Q=from_rows(space, Q), anchor=anchor, **tuning), notes, gradients)
+    start = Start(ChainState(Q=from_rows(space, Q), **tuning), notes, gradients)
+    if not space.aligns:
+        return start
+    mode, climbing = row(found.modes, 0), land.xp.int32(0)
+    if effort.steps < _SHORT_CLIMB:
+        mode, climbing = climbed(land, seed, found.modes.place.Q[:1])
+    polishing = 0 if found.hessian is None else POLISHING_COST
+    return _anchored(start, anchor_of(land, found, mode, job.init), climbing + polishing)
+
+
+def from_state(land: Landscape, state: ChainState, seed: Array) -> Start:
+    """The density may have changed since, so on a `Quotient` the anchor follows its mode."""
+    space = land.space
+    if not space.aligns:
+        return Start(state)
+    chain = to_rows(space, state.Q)[0]
+    old = chain if state.anchor is None else to_rows(space, state.anchor)
+    mode, gradients = climbed(land, seed, land.xp.stack([old, chain]))
+    return _anchored(Start(state), anchor_at(land, mode, old), gradients)
+
+
+def _anchored(start: Start, anchor: Anchor, gradients: Array | int) -> Start:
+    state = start.state._replace(anchor=anchor.position, anchor_weights=anchor.weights)
+    return start._replace(state=state, gradients=start.gradients + gradients)
 
 
 def _dispersed(land: Landscape, found: Search, least_agreement: float) -> Array:
@@ -90,33 +108,15 @@ def _dispersed(land: Landscape, found: Search, least_agreement: float) -> Array:
     return select(usable & ~stays, spread.Q, modes.place.Q)
 
 
-def failure(land: Landscape, starts: Visit) -> Array:
-    """The first `Failure` that some starts show, on axes (ensemble, chain)."""
-    xp, place = land.xp, starts.place
+def failure(land: Landscape, place: Place, gradient: Array) -> Array:
+    """The first `Failure` that some starts show, which lie on any leading axes."""
+    xp = land.xp
     faults = {
         Failure.OFF_THE_SPACE: ~xp.isfinite(place.Q).all(),
         Failure.NO_DENSITY: ~xp.isfinite(place.value).all(),
-        Failure.NO_GRADIENT: ~xp.isfinite(starts.gradient).all(),
+        Failure.NO_GRADIENT: ~xp.isfinite(gradient).all(),
     }
     if land.space.ambiguity:
-        check = land.backend.program(_is_ambiguous, (land.space,), land.logdensity)
-        faults[Failure.AMBIGUOUS] = check(place.Q[0, 0], xp.abs(starts.gradient[0, 0]).sum())
+        check = land.backend.program(is_ambiguous, (land.space,), land.logdensity)
+        faults[Failure.AMBIGUOUS] = check(place.Q.reshape(-1, place.Q.shape[-1])[0])
     return xp.select(list(faults.values()), list(map(int, faults)), 0).astype(np.int32)
-
-
-def _is_ambiguous(space: Space, logdensity: LogDensity, start: Array, slope: Array) -> Array:
-    """Whether the density tells apart two arrays for one point, at or away from the start."""
-
-    def values(number: Array, key: Array) -> Array:
-        point_key, label_key = jax.random.split(key)
-        x = select(number % 3 == 0, space.point(from_rows(space, start)), space.random(point_key))
-        both = jax.tree.map(lambda *two: jnp.stack(two), x, space.relabel(label_key, x))
-        return jax.vmap(logdensity)(both).astype(float)
-
-    keys = jax.random.split(jax.random.key(0, impl=GENERATOR), _RELABELLINGS)
-    pairs = jax.lax.map(lambda item: values(*item), (jnp.arange(_RELABELLINGS), keys))
-    # Rounding in the density grows with the terms that it adds up, for which these stand in.
-    sizes = jnp.max(jnp.where(jnp.isfinite(pairs), jnp.abs(pairs), 0), axis=1)
-    terms = 1 + slope + jnp.maximum(sizes, jnp.median(sizes))
-    rounding = _ROUNDING * jnp.finfo(pairs.dtype).eps * terms
-    return jnp.any(jnp.abs(pairs[:, 0] - pairs[:, 1]) > rounding)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from homjax.adaptation.length import JITTER
 from homjax.adaptation.state import ChainState, metric_in_use
-from homjax.arguments import count
+from homjax.arguments import counter
 from homjax.backend import PyTree
 from homjax.diagnostics.health import is_ok
 from homjax.dynamics.hamiltonian import LogDensity
@@ -111,7 +111,7 @@ def window_adaptation(
             logdensity,
             space,
             num_chains=num_chains,
-            num_warmup=count("num_steps", num_steps),
+            num_warmup=counter("num_steps", num_steps),
             init=position,
             kernel=algorithm.__name__,
             integrator=integrator,

@@ -11,6 +11,7 @@ from homjax.backend import Backend, row, select
 from homjax.dynamics.positions import from_rows, to_rows
 from homjax.linalg import sparse
 from homjax.runtime.tracing import Traced
+from homjax.search.anchor import Anchor, anchor_at, polished, weights_at
 from homjax.search.climb import climb
 from homjax.search.curvature import NUM_DRAWS, curvature, hessian_cost
 from homjax.search.effort import Effort, batch_for
@@ -19,10 +20,11 @@ from homjax.search.modes import ModeTable, blank_table, weigh
 from homjax.search.newton import Agreement, LaplaceFit, agreement
 from homjax.search.optimum import Optimum
 from homjax.search.rounds import explore
-from homjax.spaces.base import Point, Space
+from homjax.spaces.base import Point, Position, Space
 
 _REAL_SHARE = 0.02  # of the heaviest mode's mass
 _UNFINISHED_ERROR = 1.5  # in the log mass of an unfinished climb, over the root of the dimension
+_SAME_MODE = 2  # scales, between two copies of the end of a climb
 _FAR_BELOW = 10  # and the dimension: how far below its mode a typical draw never lies
 
 
@@ -72,7 +74,7 @@ def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> 
 
     modes = table.modes
     if land.space.aligns:
-        copies = land.backend.program(_log_copies, (land.space,))(modes.place.Q)
+        copies = land.backend.program(_log_copies, (land.space,))(modes.place.Q, modes.scale)
         modes = modes._replace(log_mass=modes.log_mass + copies)
     shares = xp.nan_to_num(xp.exp(modes.log_mass - modes.log_mass.max()))
     shares = xp.where(modes.converged & (init is None), shares / shares.sum(), 0)
@@ -87,6 +89,14 @@ def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> 
     if table.fit is None:
         return found
     return _with_hessian(land, found, table.fit, table.stiffness, starts)
+
+
+def anchor_of(land: Landscape, found: Search, mode: Optimum, init: Point | None) -> Anchor:
+    """The anchor at a mode that a search found, from the points `init` if it had any."""
+    if found.hessian is not None:
+        mode = polished(land.on_side(found.world), mode, found.hessian.fit.factor)
+    like = None if init is None else land.backend.program(_lifted, (land.space,))(init)[0]
+    return anchor_at(land, mode, like)
 
 
 def may_matter(log_masses: Array, converged: Array, dim: int) -> Array:
@@ -134,5 +144,8 @@ def _lifted(space: Space, points: Point) -> Array:
     return to_rows(space, jax.vmap(space.lift)(points))
 
 
-def _log_copies(space: Space, rows: Array) -> Array:
-    return jax.vmap(lambda Q: space.log_copies(space.point(Q)))(from_rows(space, rows))
+def _log_copies(space: Space, rows: Array, scales: Array) -> Array:
+    def count(Q: Position, scale: Array) -> Array:
+        return space.log_copies(space.point(Q), weights_at(space, Q, _SAME_MODE * scale))
+
+    return jax.vmap(count)(from_rows(space, rows), scales)

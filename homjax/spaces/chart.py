@@ -20,9 +20,11 @@ from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.flat import Flat, Simplex, Torus
 from homjax.spaces.groups import SO, SU, U
 from homjax.spaces.hyperbolic import Hyperbolic
+from homjax.spaces.parts.spectral import log_sinh_ratios
 from homjax.spaces.power import Power
 from homjax.spaces.product import Product
 from homjax.spaces.rigid import SE
+from homjax.spaces.spd import SPD
 from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
 from homjax.spaces.stiefel import Grassmann, Stiefel
 
@@ -147,6 +149,8 @@ def _log_stretch(space: Any, v: Array) -> Array:
         return 2 * log_sinc(s / 4)
     if kind is SE and space.n <= 3:
         return 2 * (space.n - 1) * log_sinc(squared_norm(v[: -space.n]) / 4)
+    if kind is SPD:
+        return log_sinh_ratios(space.matrix(v))
     origin = space.origin
     return _log_area(space, origin, v) - _log_area(space, space.exp_at(origin, v), 0 * v)
 
@@ -170,6 +174,8 @@ def _log_constant(space: Any) -> Any:
         return 0.0
     if kind is Simplex:
         return math.log(space.n) / 2
+    if kind is SPD:  # A coordinate off the diagonal is √2 times its entry.
+        return -space.n * (space.n - 1) / 4 * math.log(2)
     if kind is Torus:
         return -space.n * _log_spheres(1, 2)
     if kind in (Sphere, RealProjective):

@@ -55,6 +55,9 @@ class Correlation(Flat):
         diagonal = jnp.max(jnp.abs(jnp.diagonal(x) - 1))
         return self._covariances.violations(x) | {"its diagonal is {} from 1": diagonal}
 
+    def operand_doubts(self, x: Array) -> dict[str, Array]:
+        return self._covariances.operand_doubts(x)
+
     def lift(self, x: Array) -> Array:
         L, below = jnp.linalg.cholesky(x), np.tri(self.n, k=-1, dtype=bool)
         rest_of_row = matmul(L**2, jnp.asarray(below, L.dtype))

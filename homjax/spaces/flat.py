@@ -11,6 +11,17 @@ from jax import Array
 from homjax.arguments import count
 from homjax.linalg.products import inner
 from homjax.spaces.base import AnyMass, Frame, gaussian, real
+from homjax.spaces.operands import FORGIVEN
+
+IN_DEGREES = (
+    "has an angle that is more than a turn outside [−π, π), but angles are read as radians. If "
+    "yours are in degrees, convert them with np.radians. If not, wrap them with Torus(n).project."
+)
+
+
+def is_far_round(angles: Array) -> Array:
+    """Whether any angle is more than a turn outside [−π, π), where no convention puts radians."""
+    return (abs(angles) > 3 * math.pi + FORGIVEN).any()
 
 
 def as_shape(name: str, shape: tuple) -> tuple[int, ...]:
@@ -200,6 +211,12 @@ class Torus(AnyMass):
 
     def violations(self, x: Array) -> dict[str, Array]:
         return {"an angle is {} outside [−π, π)": jnp.maximum(jnp.max(jnp.abs(x)) - math.pi, 0)}
+
+    def operand_violations(self, x: Array) -> dict[str, Array]:
+        return {}  # Any number is an angle.
+
+    def operand_doubts(self, x: Array) -> dict[str, Array]:
+        return {IN_DEGREES: is_far_round(x)}
 
     def log_at(self, base: Array, x: Array) -> Array:
         return _wrap(x - base)

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import refuse_masked
+from homjax.arguments import is_traced, refuse_masked
+from homjax.backend import PyTree
 from homjax.linalg.products import as_real, matmul, squared_norm
+from homjax.spaces import operands
+from homjax.spaces.deferred import check_when_known
 from homjax.spaces.parts.shooting import implicit, orthonormal_span, shoot
 
 Point: TypeAlias = Any  # As the user thinks of it: an array, or a pytree of them on a product.
@@ -123,16 +126,19 @@ class Geometry(abc.ABC):
         return function(points)
 
     # Normal coordinates. A subclass may use the three public names for something else, so homjax
-    # calls `exp_at` and `log_at`, or for a batch `Space.exp(space, ...)`.
+    # calls `exp_at` and `log_at`, or for a batch `unchecked_log`.
 
     def exp(self, base: Point, v: Any) -> Point:
         """The point with normal coordinates `v` round `base`: the end of a geodesic of length |v|.
 
         `v` is a real vector of length `dim`. The leading axes of the arguments broadcast. On
         `SE(n)` the path is a screw motion, and `v` its twist.
+
+        Here and in `log` and `distance`, a point that is off the space by more than rounding
+        raises an error, unless it is traced. Constant data inside a density are checked too.
         """
         refuse_masked("v", v)
-        base, v = self.as_points(base, "base"), jnp.asarray(v)
+        base, v = self._operand(base, "base", is_traced(base, v)), jnp.asarray(v)
         if v.shape[-1:] != (self.dim,) or jnp.iscomplexobj(v):
             raise ValueError(
                 f"v is {v.dtype} of shape {v.shape}, but {self!r} has dimension {self.dim}. Pass "
@@ -147,13 +153,41 @@ class Geometry(abc.ABC):
 
         Where it is found by iteration, a distant x may get a longer `v`, or NaN if none is found.
         """
-        base, x = self.as_points(base, "base"), self.as_points(x, "x")
-        return _pairwise(self, "log_at", self.batch_shape(base), self.batch_shape(x), base, x)
+        traced = is_traced(base, x)
+        base, x = self._operand(base, "base", traced), self._operand(x, "x", traced)
+        return unchecked_log(self, base, x)
 
     def distance(self, x: Point, y: Point) -> Array:
-        """The length of `log(x, y)`. At y = x, where it has a corner, its derivatives are zero."""
-        s = squared_norm(Geometry.log(self, self.as_points(x, "x"), self.as_points(y, "y")), -1)
-        return jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s)))
+        """The length of `log(x, y)`. At y = x its gradient is zero, and its square is smooth."""
+        traced = is_traced(x, y)
+        x, y = self._operand(x, "x", traced), self._operand(y, "y", traced)
+        return _root(squared_norm(unchecked_log(self, x, y), -1))
+
+    def operand_violations(self, x: Point) -> dict[str, Array]:
+        """Those `violations` for which `exp`, `log` and `distance` would be wrong."""
+        return self.violations(x)
+
+    def operand_doubts(self, x: Point) -> dict[str, Array]:
+        """Whether x shows each sign of a mistake, keyed by a warning that follows its name."""
+        return {}
+
+    def _operand(self, x: Any, name: str, traced: bool) -> Point:
+        """x as points, checked. A `traced` call keeps their rounding, and so its own formula."""
+        if not traced:
+            with jax.core.eval_context():
+                return self._by_factor(operands.restored, name, self.as_points(x, name))
+
+        def check(x: Any) -> None:
+            with jax.core.eval_context():
+                self._by_factor(operands.check, name, self.as_points(x, name))
+
+        points = self.as_points(x, name)
+        check_when_known(check, points if is_traced(x) else x)
+        return points
+
+    def _by_factor(self, function: Callable, name: str, points: Point) -> Any:
+        """`function(factor, name, part)` for each factor. A part keeps the axes of any `Power`."""
+        return function(self, name, points)
 
     def exp_at(self, base: Point, v: Array) -> Point:
         """`exp` for one point. By default, a drift along orthonormal generators that move it."""
@@ -226,12 +260,16 @@ class Geometry(abc.ABC):
         """Whether `align` does anything. If not, it is never called."""
         return False
 
-    def align(self, x: Point, near: Point) -> Point:
-        """The copy of one point x that is nearest to the point `near`."""
+    def align(self, x: Point, near: Point, weights: PyTree = None) -> Point:
+        """The copy of one point x that is nearest to `near`, by the weights of `separation.py`."""
         return x
 
-    def log_copies(self, x: Point) -> Array:
-        """The log of the number of distinct copies that `align` counts as x."""
+    def reported_copy(self, x: Point, like: Point | None, weights: PyTree) -> Point:
+        """The copy of a mode x to show: that nearest to `like`, or else the same from any copy."""
+        return x
+
+    def log_copies(self, x: Point, weights: PyTree = None) -> Array:
+        """The log of the number of copies of x, with those within one unit counted as one."""
         return jnp.zeros(())
 
     # Dynamics
@@ -275,6 +313,27 @@ class Geometry(abc.ABC):
             else:
                 parts += map(repr, value if isinstance(value, tuple) else [value])
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def unchecked_log(space: Geometry, base: Point, x: Point) -> Array:
+    """`log`, for arrays that are known to be points."""
+    return _pairwise(space, "log_at", space.batch_shape(base), space.batch_shape(x), base, x)
+
+
+@jax.custom_jvp
+def _root(s: Array) -> Array:
+    return jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s)))
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Under a derivative, the root of 0 is a speck. Its square then has the derivatives of s.
+
+    A smaller speck would magnify the rounding in the Hessian of a point's distance to itself.
+    """
+    (s,), (change,) = primals, tangents
+    root = jnp.sqrt(s + jnp.where(s == 0, float(jnp.finfo(s.dtype).eps) ** 3, 0).astype(s.dtype))
+    return root, change / (2 * root)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

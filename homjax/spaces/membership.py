@@ -10,9 +10,8 @@ from jax import Array
 
 from homjax.arguments import is_traced
 from homjax.spaces.base import Point, Space
+from homjax.spaces.operands import FORGIVEN
 from homjax.spaces.product import factors_of
-
-_FORGIVEN = 1e-2
 
 
 def accept_points(space: Space, x: Any, name: str) -> Point:
@@ -29,7 +28,7 @@ def accept_points(space: Space, x: Any, name: str) -> Point:
 @functools.partial(jax.jit, static_argnums=0)
 def _project_if_near(space: Space, rows: Point) -> tuple[Point, Array]:
     def one(x: Point) -> tuple[Point, Array]:
-        near = space.distance_off(x) <= _FORGIVEN
+        near = space.distance_off(x) <= FORGIVEN
         return jax.tree.map(lambda leaf: jnp.where(near, leaf, jnp.nan), space.nearest(x)), near
 
     return jax.vmap(one)(rows)
@@ -41,7 +40,7 @@ def _refuse(space: Space, x: Point, name: str) -> None:
         if not all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(part)):
             raise ValueError(f"{where} has entries that are NaN or infinite. Pass finite numbers.")
         for text, size in factor.violations(part).items():
-            if not size <= _FORGIVEN:
+            if not size <= FORGIVEN:
                 raise ValueError(
                     f"{where} is not on {factor!r}: {text.replace('{}', f'{size:.2g}')}. Pass a "
                     f"point that is, such as space.project({name}) or space.random(key)."

@@ -104,6 +104,9 @@ class Power(Space):
         found = self._batched(self.space.violations)(x)
         return {f"in one copy, {text}": jnp.max(sizes) for text, sizes in found.items()}
 
+    def _by_factor(self, function: Callable, name: str, points: Point) -> Any:
+        return self.space._by_factor(function, name, points)
+
     def exp_at(self, base: Point, v: Array) -> Point:
         return self._batched(self.space.exp_at)(base, v.reshape(*self.shape, self.space.dim))
 
@@ -114,11 +117,14 @@ class Power(Space):
     def aligns(self) -> bool:
         return self.space.aligns
 
-    def align(self, x: Point, near: Point) -> Point:
-        return self._batched(self.space.align)(x, near) if self.aligns else x
+    def align(self, x: Point, near: Point, weights: Any = None) -> Point:
+        return self._batched(self.space.align)(x, near, weights) if self.aligns else x
 
-    def log_copies(self, x: Point) -> Array:
-        return jnp.sum(self._batched(self.space.log_copies)(x))
+    def reported_copy(self, x: Point, like: Point | None, weights: Any) -> Point:
+        return self._batched(self.space.reported_copy)(x, like, weights)
+
+    def log_copies(self, x: Point, weights: Any = None) -> Array:
+        return jnp.sum(self._batched(self.space.log_copies)(x, weights))
 
     def lift(self, x: Point) -> Position:
         return self._batched(self.space.lift)(x)

@@ -131,6 +131,11 @@ class Product(Space):
             for text, size in found.items()
         }
 
+    def _by_factor(self, function: Callable, name: str, points: Point) -> Any:
+        names = [name + jax.tree_util.keystr(path) for path in self.paths]
+        functions = [function] * len(self.factors)
+        return self.tree.unflatten(self._each("_by_factor", functions, names, self._parts(points)))
+
     def exp_at(self, base: Point, v: Array) -> Point:
         return self.tree.unflatten(self._each("exp_at", self._parts(base), self._slices(v, "dim")))
 
@@ -141,12 +146,15 @@ class Product(Space):
     def aligns(self) -> bool:
         return self._gather(any, "aligns")
 
-    def align(self, x: Point, near: Point) -> Point:
-        parts = zip(self.factors, self._parts(x), self._parts(near), strict=True)
-        return self.tree.unflatten(f.align(y, near) if f.aligns else y for f, y, near in parts)
+    def align(self, x: Point, near: Point, weights: Any = None) -> Point:
+        parts = zip(self.factors, *map(self._parts, (x, near, weights)), strict=True)
+        return self.tree.unflatten(f.align(y, *rest) if f.aligns else y for f, y, *rest in parts)
 
-    def log_copies(self, x: Point) -> Array:
-        return sum(self._each("log_copies", self._parts(x)), jnp.zeros(()))
+    def reported_copy(self, x: Point, like: Point | None, weights: Any) -> Point:
+        return self._map("reported_copy", x, like, weights)
+
+    def log_copies(self, x: Point, weights: Any = None) -> Array:
+        return sum(self._each("log_copies", self._parts(x), self._parts(weights)), jnp.zeros(()))
 
     def lift(self, x: Point) -> Position:
         return self._map("lift", x)

@@ -13,20 +13,21 @@ import numpy as np
 from jax import Array
 
 from homjax.arguments import is_traced, refuse_masked
-from homjax.linalg.products import adjoint, matmul, squared_norm
+from homjax.backend import row
+from homjax.linalg.products import squared_norm
 from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.factors import map_factors
 from homjax.spaces.flat import Torus
-from homjax.spaces.homogeneous import Homogeneous
-from homjax.spaces.power import Power
+from homjax.spaces.membership import accept_points
 from homjax.spaces.product import Product, as_space
-from homjax.spaces.sphere import ComplexProjective, RealProjective
-from homjax.spaces.stiefel import Grassmann
+from homjax.spaces.separation import Weights, log_variances, scores, separation
 
 # If the elements are no group, at least half of them fail the test of closure.
 _NUM_TESTED = 32
 _LARGEST_JACOBIAN = 256
-_SAME_POINT = 1e-3  # Copies that are this near each other are one, as an optimiser leaves them.
+_AT_ONCE = 1024  # elements
+_TIED = 0.02  # standard deviations, which is more than the error of a polished mode
+_ROUNDING = 16  # epsilons
 
 _BUILT: "weakref.WeakValueDictionary[tuple, Quotient]" = weakref.WeakValueDictionary()
 
@@ -36,13 +37,16 @@ class Quotient(Product):
 
     Points and the measure are those of `space`, so a normaliser integrates over all the copies. A
     density must be the same at each copy. `sample` returns each draw as the copy that is nearest to
-    the highest mode, which costs a few calls of `act` for each element.
+    one copy of the highest mode, which costs a few calls of `act` for each element. Nearness is
+    measured in standard deviations, so units do not matter.
 
     Args:
         space: A space, or a pytree of spaces.
         act: A JAX function of one element and one point, which preserves the space's measure.
             Angles on a `Torus` are wrapped for it.
         elements: An array, or a dict of arrays, whose first axis runs over a finite group.
+        near: A point. The copy of the mode that is nearest to it is reported. By default that is
+            the copy nearest to `init`, or with no `init`, one that is the same for every key.
 
     Raises:
         ValueError: If `act` leaves the space or changes its measure, or the elements are no group.
@@ -52,32 +56,44 @@ class Quotient(Product):
     space: Space
     act: Callable[[Any, Point], Point] | None
     elements: Any
+    near: Point | None
     fingerprint: str
-    _anchor: Point
+    _generic_point: Point
     _identity: int
 
-    def __init__(self, space: Any, act: Callable[[Any, Point], Point], elements: Any) -> None:
+    def __init__(
+        self,
+        space: Any,
+        act: Callable[[Any, Point], Point],
+        elements: Any,
+        near: Point | None = None,
+    ) -> None:
         if not callable(act):
             raise TypeError(f"act must be a function of an element and a point, not {act!r}.")
-        self._hold(as_space(space, "space in Quotient(...)"), act, _as_elements(elements))
-        anchor, identity, orbit = _check(self)
-        digest = hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves(orbit))).hexdigest()
-        vars(self).update(_anchor=anchor, _identity=identity, fingerprint=digest[:16])
+        space = as_space(space, "space in Quotient(...)")
+        near = None if near is None else _as_near(space, near)
+        self._hold(space, act, _as_elements(elements), near)
+        point, identity, orbit = _check(self)
+        digest = hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves((orbit, near))))
+        vars(self).update(_generic_point=point, _identity=identity)
+        vars(self).update(fingerprint=digest.hexdigest()[:16])
         _BUILT[self.space, self.fingerprint] = self
 
-    def _hold(self, space: Space, act: Any, elements: Any) -> None:
+    def _hold(self, space: Space, act: Any, elements: Any, near: Point | None) -> None:
         whole = Product(jax.tree.structure(0), (space,))
         parts = space if type(space) is Product else whole
         vars(self).update(tree=parts.tree, factors=parts.factors)
-        vars(self).update(space=space, act=act, elements=elements)
+        vars(self).update(space=space, act=act, elements=elements, near=near)
 
     @classmethod
-    def from_file(cls, space: Space, elements: Any, fingerprint: str) -> "Quotient":
+    def from_file(
+        cls, space: Space, elements: Any, fingerprint: str, near: Point | None = None
+    ) -> "Quotient":
         """An equal quotient if one has been built, else one with no `act`: files hold no code."""
         if (built := _BUILT.get((space, fingerprint))) is not None:
             return built
         quotient = object.__new__(cls)
-        quotient._hold(space, None, elements)
+        quotient._hold(space, None, elements, near)
         vars(quotient).update(fingerprint=fingerprint)
         return quotient
 
@@ -116,8 +132,11 @@ class Quotient(Product):
     def _orbit(self, x: Point) -> Point:
         return jax.vmap(self._copy, (0, None))(jnp.arange(self._order), x)
 
-    def _separations(self, x: Point, y: Point) -> Array:
-        return jax.vmap(lambda copy: separation(self.space, copy, y))(self._orbit(x))
+    def _separations(self, x: Point, y: Point, weights: Weights = None) -> Array:
+        return jax.vmap(lambda copy: separation(self.space, copy, y, weights))(self._orbit(x))
+
+    def _nearest_copy(self, x: Point, near: Point, weights: Weights) -> Point:
+        return self._copy(jnp.argmin(self._separations(x, near, weights)), x)
 
     def violations(self, x: Point) -> dict[str, Array]:
         return self.space.violations(x)
@@ -132,13 +151,22 @@ class Quotient(Product):
     def aligns(self) -> bool:
         return self.act is not None
 
-    def align(self, x: Point, near: Point) -> Point:
-        x = self._copy(jnp.argmin(self._separations(x, near)), x)
-        return self.space.align(x, near) if self.space.aligns else x
+    def align(self, x: Point, near: Point, weights: Weights = None) -> Point:
+        x = self._nearest_copy(x, near, weights)
+        return self.space.align(x, near, weights) if self.space.aligns else x
 
-    def log_copies(self, x: Point) -> Array:
-        fixing = jnp.sum(self._separations(x, x) < _SAME_POINT**2, dtype=float)
-        return jnp.log(self._order / fixing) + super().log_copies(x)
+    def reported_copy(self, x: Point, like: Point | None, weights: Weights) -> Point:
+        if self.near is not None:
+            like = self.as_points(self.near, "near")
+        if like is not None:
+            return self.space.reported_copy(self._nearest_copy(x, like, weights), like, weights)
+        copies = jax.vmap(lambda x: self.space.reported_copy(x, None, weights))(self._orbit(x))
+        table = jax.vmap(lambda copy: scores(self.space, copy, weights))(copies)
+        return row(copies, _first_in_order(table))
+
+    def log_copies(self, x: Point, weights: Weights = None) -> Array:
+        fixing = jnp.maximum(jnp.sum(self._separations(x, x, weights) < 1, dtype=float), 1)
+        return jnp.log(self._order / fixing) + super().log_copies(x, weights)
 
     def relabel(self, key: Array, x: Point) -> Point:
         own, inner = jax.random.split(key)
@@ -153,7 +181,7 @@ class Quotient(Product):
         """Those of the copy nearest to one fixed point, which is in general position."""
         if not self.aligns:
             return self.space.features(Q)
-        x = self.align(self.point(Q), self.as_points(self._anchor, "anchor"))
+        x = self.align(self.point(Q), self.as_points(self._generic_point, "point"))
         return self.space.features(self.lift(x))
 
     def log_gaussian(self, x: Point, mean: Array, scale: Array) -> Array | float:
@@ -163,21 +191,42 @@ class Quotient(Product):
         return jax.nn.logsumexp(logs) - math.log(self._order)
 
 
-def separation(space: Space, x: Point, y: Point) -> Array:
-    """A squared distance along a straight line, which is far cheaper than one along a geodesic."""
-    if isinstance(space, Quotient):
-        return jnp.min(space._separations(x, y))
-    if isinstance(space, Product):
-        parts = map(separation, space.factors, *map(space.tree.flatten_up_to, (x, y)))
-        return sum(parts, jnp.zeros(()))
-    if isinstance(space, Power):
-        return jnp.sum(space._batched(functools.partial(separation, space.space))(x, y))
-    if isinstance(space, RealProjective | ComplexProjective | Grassmann):
-        X, Y = x.reshape(space.columns), y.reshape(space.columns)
-        return squared_norm(X - matmul(Y, matmul(adjoint(Y), X)))
-    if isinstance(space, Homogeneous):  # Its `lift` is a search.
-        return squared_norm(x - y)
-    return squared_norm(space.features(space.lift(x)) - space.features(space.lift(y)))
+@separation.register
+def _(space: Quotient, x: Point, y: Point, weights: Weights = None) -> Array:
+    return jnp.min(space._separations(x, y, weights))
+
+
+@log_variances.register
+def _(space: Quotient, x: Point, cloud: Point) -> Weights:
+    """Averaged over the copies, so that parts which they exchange have one weight."""
+
+    def of_copy(index: Array) -> Weights:
+        copy = functools.partial(space._copy, index)
+        return log_variances(space.space, copy(x), jax.vmap(copy)(cloud))
+
+    each = jax.lax.map(of_copy, jnp.arange(space._order), batch_size=min(space._order, _AT_ONCE))
+    return jax.tree.map(lambda logs: jnp.mean(logs, axis=0), each)
+
+
+def _first_in_order(table: Array) -> Array:
+    """The row of (copy, score) with the highest first score. Later scores break its near ties."""
+
+    def narrow(tied: Array, column: Array) -> tuple[Array, None]:
+        highest = jnp.max(jnp.where(tied, column, -jnp.inf))
+        rounding = _ROUNDING * jnp.finfo(column.dtype).eps * jnp.abs(highest)
+        return tied & ~(column < highest - _TIED - rounding), None
+
+    return jnp.argmax(jax.lax.scan(narrow, jnp.ones(len(table), bool), table.T)[0])
+
+
+def _as_near(space: Space, near: Any) -> Point:
+    if is_traced(near):
+        raise TypeError("near is traced, but it defines the space. Build it outside jax.jit.")
+    with jax.core.eval_context():
+        point = jax.device_get(accept_points(space, near, "near"))
+    if batch := space.batch_shape(point):
+        raise ValueError(f"near has leading axes {batch}. Pass one point.")
+    return point
 
 
 def _as_elements(elements: Any) -> Any:

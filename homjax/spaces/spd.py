@@ -17,6 +17,13 @@ from homjax.spaces.base import AnyMass, Frame, gaussian, real
 from homjax.spaces.parts.logarithms import log_gram
 from homjax.spaces.parts.triangles import from_triangle, to_triangle
 
+# Signals are often in float32, so even a covariance in float64 has errors of its square.
+_SINGLE = float(np.finfo(np.float32).eps)
+_SINGULAR = (
+    "is singular but for rounding, so distances to it mean nothing. Add a small variance to its "
+    "diagonal, or leave out a variable that the others determine."
+)
+
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
 class SPD(AnyMass):
@@ -81,9 +88,19 @@ class SPD(AnyMass):
             "it is {} from symmetric": jnp.max(jnp.abs(x - x.T)) / jnp.max(jnp.abs(x)),
         }
 
+    def operand_doubts(self, x: Array) -> dict[str, Array]:
+        scales = jax.lax.rsqrt(jnp.diagonal(x))
+        values = jnp.linalg.eigvalsh(x * scales[None] * scales[:, None])
+        in_float32 = jnp.all(x == jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23))
+        rounding = self.n * jnp.where(in_float32, _SINGLE, _SINGLE**2)
+        return {_SINGULAR: values[0] < rounding.astype(x.dtype) * values[-1]}
+
     def exp_at(self, base: Array, v: Array) -> Array:
-        S = from_triangle(v, self.n, 0, 1) * self._weights(math.sqrt(0.5))
-        return self.point(matmul(self.lift(base), METHODS["auto"].function(S / 2)))
+        return self.point(matmul(self.lift(base), METHODS["auto"].function(self.matrix(v) / 2)))
+
+    def matrix(self, v: Array) -> Array:
+        """The symmetric matrix with coordinates v, which has the same length."""
+        return from_triangle(v, self.n, 0, 1) * self._weights(math.sqrt(0.5))
 
     def log_at(self, base: Array, x: Array) -> Array:
         S = log_gram(solve_triangular(self.lift(base), self.lift(x), lower=True))
@@ -104,8 +121,7 @@ class SPD(AnyMass):
 
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
         if frame is None:
-            S = from_triangle(W, self.n, 0, 1) * self._weights(math.sqrt(0.5))
-            return matmul(Q, METHODS[self.expm or "auto"].function(S)), P
+            return matmul(Q, METHODS[self.expm or "auto"].function(self.matrix(W))), P
         # D cayley(N) D, with D from the generator's diagonal and N the rest: −W inverts it.
         T = from_triangle(W, self.n, 0, 0)
         D = jnp.exp(jnp.diagonal(T) / 2)[None]

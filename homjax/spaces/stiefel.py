@@ -183,6 +183,11 @@ class Stiefel(_Columns):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.k == self.n == 1:
+            raise ValueError(
+                f"{self!r} is the two points +1 and −1, which no trajectory joins. Sum the sign "
+                "out of the density, with jnp.logaddexp."
+            )
         if self.k == self.n:
             raise ValueError(
                 f"{self!r} has two components, of determinant +1 and −1, that no trajectory "

@@ -133,9 +133,8 @@ def _encode_space(space: Any, child: Any) -> dict[str, Any]:
     if kind is Product:
         return {"type": "product", "factors": child("of", space.tree.unflatten(space.factors))}
     if kind is Quotient:
-        parts = {
-            key: child(key, getattr(space, key)) for key in ("space", "elements", "fingerprint")
-        }
+        keys = ["space", "elements", "fingerprint"] + ["near"] * (space.near is not None)
+        parts = {key: child(key, getattr(space, key)) for key in keys}
         return {"type": "quotient", "fields": parts}
     if kind is Homogeneous:
         parts = {key: child(key, getattr(space, key)) for key in ("p", "k", "base_point", "expm")}

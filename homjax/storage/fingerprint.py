@@ -28,7 +28,7 @@ from homjax.storage.encoding import Arrays, encode
 from homjax.storage.formula import formula
 
 _FUNCTIONS = ("logdensity", "keep", "reference")
-_LAST_RESPELLING = 3  # the version of the format at which a law or a space last changed its formula
+_LAST_RESPELLING = 4  # the version of the format at which a law or a space last changed its formula
 _MATHEMATICS = tuple(
     os.path.join(os.path.dirname(os.path.dirname(__file__)), part, "")
     for part in ("distributions", "linalg", "spaces")

@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from homjax.runtime.jaxprs import Program, interpret, is_program, opened
+from homjax.runtime.jaxprs import Program, called_program, interpret, is_program, opened
 from homjax.runtime.signature import checksum, parameters
 from homjax.runtime.tracing import Traced
 
-_CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 _UNORDERED = {"add", "mul"}
 _COPIES = {"copy", "copy_p", "convert_element_type", "device_put", "stage"}
 _HINTS = ("sharding", "layout", "mesh", "unroll")  # in the names of parameters that change no value
@@ -80,8 +79,8 @@ class _Reader:
         if operands and isinstance(pack := operands[0], np.ndarray):
             # A lifted scalar is being read: a slice, and then a squeeze.
             return [pack[params["start_indices"][0] :] if name == "slice" else _number(pack[0])]
-        if name in _CALLS:
-            return self.program(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if (called := called_program(equation)) is not None:
+            return self.program(called, operands)
         if name in _COPIES and _dtypes(equation.invars) == _dtypes(equation.outvars):
             return operands
         if name in _UNORDERED and _dtypes(equation.invars[:1]) == _dtypes(equation.outvars):

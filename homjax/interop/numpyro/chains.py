@@ -31,7 +31,7 @@ from homjax.sampling.layout import Layout
 from homjax.sampling.loop import Ensemble, Shared
 from homjax.sampling.plan import Sampler
 from homjax.sampling.run import Ending, Run, ending, from_start
-from homjax.sampling.starts import Start
+from homjax.sampling.starts import Start, from_state
 from homjax.sampling.target import Target
 from homjax.search.stage import landscape
 from homjax.spaces.base import Point, Space
@@ -91,25 +91,37 @@ def chains_of(state: State) -> Chains:
     return Chains(np.shape(state.i), apart=np.ndim(state.warm.num_warmup) > 0)
 
 
-def first_state(chains: Chains, warm: Warm, target: Target, tuned: ChainState, i: Array) -> State:
-    """The state of some tuned chains, with no key, and with their points as `z`."""
+def first_state(
+    chains: Chains, warm: Warm, target: Target, tuned: ChainState, i: Array, resumed: bool = False
+) -> State:
+    """The state of some tuned chains, with no key, and with their points as `z`.
+
+    If they are `resumed`, the model's data may have changed since they were tuned.
+    """
     # Inside jit, even a call with no traced argument is being traced.
     if is_traced(warm, target, tuned, jax.device_put(0)):
-        return _traced_state(TRACING, chains, warm, target, tuned, i)
+        return _traced_state(TRACING, chains, resumed, warm, target, tuned, i)
     space = warm.sampler.settings.space
     host = host_on(jax.local_devices()[:1], chains.layout, space, target.logdensity)
     with np.errstate(all="ignore"):
-        return jax.tree.map(working, _state(host, chains, warm, target, tuned, i))
+        return jax.tree.map(working, _state(host, chains, resumed, warm, target, tuned, i))
 
 
 def _state(
-    backend: Backend, chains: Chains, warm: Warm, target: Target, tuned: ChainState, i: Array
+    backend: Backend,
+    chains: Chains,
+    resumed: bool,
+    warm: Warm,
+    target: Target,
+    tuned: ChainState,
+    i: Array,
 ) -> State:
     xp, sampler, space = backend.xp, warm.sampler, warm.sampler.settings.space
     land = landscape(backend, space, target.logdensity, None, given=False)
     # Each draw takes its seeds from NumPyro's keys.
     seeds = xp.zeros((*chains.layout.shape, 2), np.uint32)
-    shared, ensembles, _ = from_start(land, sampler, target, Start(tuned), seeds)
+    start = from_state(land, tuned, seeds[0, 0]) if resumed else Start(tuned)
+    shared, ensembles, _ = from_start(land, sampler, target, start, seeds)
     stage = xp.where(warm.health.gave_up, Stage.GAVE_UP, shared.progress.stage).astype(np.int32)
     shared = shared._replace(
         progress=shared.progress._replace(stage=stage), tuning=sampler.move.for_step(shared.tuning)
@@ -148,7 +160,7 @@ def _state(
     return state._replace(warm=warm, shared=shared, ensembles=row(ensembles, np.s_[:, None]))
 
 
-_traced_state = guarded_jit(_state, static_argnums=(0, 1), differentiable=False)
+_traced_state = guarded_jit(_state, static_argnums=(0, 1, 2), differentiable=False)
 
 
 def _located(space: Space, target: Target, at: Evaluation) -> tuple[Point, Array]:

@@ -168,7 +168,7 @@ class HMC(MCMCKernel):
                 "post_warmup_state is from a model with other sites or shapes. Set it to None."
             )
         chains, target = chains_of(state), self._target(model, axes)
-        state = first_state(chains, warm, target, now.state, state.i.ravel()[0])
+        state = first_state(chains, warm, target, now.state, state.i.ravel()[0], resumed=True)
         return leave_shard(axes, state._replace(z=_z(model, state.z, chains.axes)))
 
     @standard_context()

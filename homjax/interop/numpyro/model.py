@@ -14,6 +14,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from homjax.arguments import refuse_masked
 from homjax.interop.numpyro.supports import space_of, support_of
+from homjax.runtime.tracing import explained_errors
 from homjax.spaces.base import Point, Space
 from homjax.spaces.flat import Euclidean
 from homjax.spaces.membership import accept_points
@@ -47,7 +48,8 @@ class BoundModel:
                     self._spheres.add(name)
             return self._unconstrain(sites)
 
-        self.like = jax.eval_shape(survey)
+        with explained_errors("model"):
+            self.like = jax.eval_shape(survey)
         factors = {
             name: self.curved.get(name) or Euclidean(*like.shape)
             for name, like in self.like.items()

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
+from numpyro.util import is_prng_key
 
 from homjax.diagnostics import checks, inference_data
 from homjax.diagnostics.health import Outcome
@@ -21,6 +22,7 @@ from homjax.diagnostics.variables import pick
 from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.chains import so_far
 from homjax.interop.numpyro.kernel import HMC
+from homjax.interop.numpyro.masks import Mask, mask_of, without_fillers
 from homjax.interop.numpyro.model import Values
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean
@@ -73,6 +75,7 @@ def to_arviz(
     """`Result.to_arviz` for the latent and deterministic sites of a run of `HMC` or `NUTS`.
 
     `arviz.from_numpyro` looks up a transform for each site, and a sphere or a group has none.
+    Entries that the model masks out are no observations, and are left out of every group.
 
     Args:
         mcmc: A finished run.
@@ -86,10 +89,15 @@ def to_arviz(
     """
     space, draws = _sites(mcmc, deterministic=True)
     stats, observed = _stats(mcmc), functools.partial(_observed, mcmc)
-    shape, simulates = stats["lp"].shape, hasattr(posterior_predictive, "dtype")
-    if observed_data is None and (log_likelihood is True or posterior_predictive is not None):
-        sites = observed(pick(jax.device_get(draws), (0, 0)), log_likelihood is True or simulates)
-        observed_data = {name: value for name, (_, value) in sites.items()}
+    shape, simulates, masks = stats["lp"].shape, is_prng_key(posterior_predictive), {}
+    reads_model = log_likelihood is True or simulates
+    if reads_model or (observed_data is None and posterior_predictive is not None):
+        sites = observed(pick(jax.device_get(draws), (0, 0)), reads_model)
+        masks = _masks(observed, draws) if any(map(_is_masked, sites.values())) else {}
+        if observed_data is None:
+            observed_data = {
+                name: without_fillers(site.value, masks.get(name)) for name, site in sites.items()
+            }
 
     def terms(x: Values) -> Values:
         return {name: law.log_prob(value) for name, (law, value) in observed(x).items()}
@@ -115,10 +123,38 @@ def to_arviz(
         observed_data=observed_data,
         coords=coords,
         dims=dims,
+        masks={name: np.asarray(m.terms) for name, m in masks.items() if not m.terms.all()},
     )
 
 
-def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, tuple[Distribution, Array]]:
+class _Site(NamedTuple):
+    law: Distribution
+    value: Array
+
+
+def _is_masked(site: _Site) -> bool:
+    return mask_of(site.law) is not None
+
+
+def _masks(observed: Callable[[Values], dict[str, _Site]], draws: Values) -> dict[str, Mask]:
+    def at(x: Values) -> dict[str, Mask | None]:
+        return {name: mask_of(site.law) for name, site in observed(x).items()}
+
+    masks = {}
+    for name, each in jax.device_get(map_draws(at, draws)).items():
+        if each is None:
+            continue
+        masks[name] = pick(each, (0, 0))
+        if np.any(each.entries != masks[name].entries):
+            raise ValueError(
+                f"The mask of site {name!r} depends on the parameters, so the draws do not share "
+                "their observations. Pass a function as log_likelihood, arrays as "
+                "posterior_predictive, and observed_data."
+            )
+    return masks
+
+
+def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, _Site]:
     """The law and the value of each observed site, given the latent sites `x`."""
     model = handlers.substitute(handlers.seed(mcmc.sampler.model, 0), data=x)
     found = {}
@@ -135,7 +171,7 @@ def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, tuple[Dist
         elif not site["infer"].get("is_auxiliary"):
             # With no plate, one law may serve many observations.
             batch = np.shape(value)[: np.ndim(value) - len(law.event_shape)]
-            found[name] = law.expand(np.broadcast_shapes(batch, law.batch_shape)), value
+            found[name] = _Site(law.expand(np.broadcast_shapes(batch, law.batch_shape)), value)
     if needed and not found:
         raise ValueError(
             "The model has no site with `obs`. If its likelihood is a factor, pass a function as "

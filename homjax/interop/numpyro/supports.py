@@ -10,11 +10,11 @@ import scipy  # Its submodules load when first used.
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from homjax.distributions.domains import FORGIVEN
 from homjax.spaces.base import Space
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.flat import Torus
 from homjax.spaces.interval import Interval
+from homjax.spaces.operands import FORGIVEN
 from homjax.spaces.ordered import Ordered
 from homjax.spaces.power import Power
 from homjax.spaces.product import as_space

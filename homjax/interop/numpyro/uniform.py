@@ -9,11 +9,11 @@ from jax import Array
 from numpyro.distributions import LKJ, Distribution, constraints
 
 from homjax.arguments import is_traced, refuse_masked
-from homjax.distributions.domains import FORGIVEN
 from homjax.interop.numpyro.supports import as_site_space, forgiving, support_of
 from homjax.spaces.base import Space
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.interval import Interval
+from homjax.spaces.operands import FORGIVEN
 from homjax.spaces.power import Power
 
 PROPER = (
