@@ -43,11 +43,19 @@ def _evaluate(A: Array, B: Array) -> Array:
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+    """Neither operand may come to depend on the other, or a linear map could not be transposed."""
     A, B = (
         X if axis is None else jnp.moveaxis(X, axis, 0)
         for X, axis in zip(operands, axes, strict=True)
     )
-    return unrolled_product(A, B), 0
+    return _product.bind(_stretched(A, B), _stretched(B, A)), 0
+
+
+def _stretched(X: Array, other: Array) -> Array:
+    """X with the batch axis of `other`, and its place on any mesh."""
+    if X.ndim >= other.ndim:
+        return X
+    return jnp.where(True, X, jnp.zeros_like(other[..., :1, :1]))
 
 
 _product.def_impl(jax.jit(_evaluate))

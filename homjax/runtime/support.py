@@ -176,11 +176,21 @@ def _matrix_function(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
 
 
 def _linear_solve(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """Its operands are the constants of four programs, and then the right side."""
-    lengths = equation.params["const_lengths"]
-    start = lengths.matvec + lengths.vecmat
-    inputs = operands[start : start + lengths.solve] + operands[sum(lengths) :]
-    return supports(equation.params["jaxprs"].solve, inputs)
+    """A⁻¹ is a polynomial in A, so the support of b grows under A until that adds nothing."""
+    lengths, shapes = equation.params["const_lengths"], list(map(_shape, equation.outvars))
+    matrix, sides = operands[: lengths.matvec], operands[sum(lengths) :]
+    if len(sides) != len(shapes) or all(map(_is_anything, sides)):
+        return _anything(equation, operands)
+
+    def grow(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        _, old = state
+        products = supports(equation.params["jaxprs"].matvec, [*matrix, *map(Support, old)])
+        new = list(map(jnp.logical_or, old, map(mask_of, products, shapes)))
+        return jnp.any(jnp.stack([jnp.any(a != b) for a, b in zip(old, new, strict=True)])), new
+
+    first = jnp.asarray(True), list(map(mask_of, sides, shapes))
+    _, masks = jax.lax.while_loop(lambda state: state[0], grow, first)
+    return list(map(Support, masks))
 
 
 def _branches(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
@@ -251,11 +261,12 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(_MULTILINEAR, _on_ones),
     **dict.fromkeys(["gather", "dynamic_slice"], _reading),
     **dict.fromkeys(["scatter", "scatter-add", "scatter_add", "dynamic_update_slice"], _writing),
+    "device_put": lambda equation, operands: operands,
     "mul": _both,
     "div": _numerator,
     "integer_pow": _power,
     "select_n": _selection,
-    "triangular_solve": _triangular_solve,
+    **dict.fromkeys(["triangular_solve", "unrolled_triangular_solve"], _triangular_solve),
     "matrix_function": _matrix_function,
     "custom_linear_solve": _linear_solve,
     "cond": _branches,

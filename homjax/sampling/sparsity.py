@@ -178,7 +178,8 @@ def _reached(space: Space, logdensity: Traced, masks: Array) -> Array:
     """Where a product with the Hessian can be other than zero, if its vector is within a mask."""
 
     def product(data: list[Array], Q: Position, world: Array, v: Array) -> Array:
-        return hessian(space, Traced(logdensity.code, data), world, Q, jnp.ones_like(v))[1](v)
+        function, stiffness = Traced(logdensity.code, data), jnp.ones_like(v)
+        return hessian(space, function, world, Q, stiffness, _linearize_lazily)[1](v)
 
     Q, vector = jax.eval_shape(space.lift, space.template), jnp.zeros(space.num_generators)
     program = jax.make_jaxpr(product)(logdensity.data, Q, False, vector)
@@ -189,6 +190,12 @@ def _reached(space: Space, logdensity: Traced, masks: Array) -> Array:
         return mask_of(result, vector.shape)
 
     return jax.vmap(reached)(masks)
+
+
+def _linearize_lazily(function: Callable, x: Position, has_aux: bool) -> tuple:
+    """`jax.linearize` would store the zero slope of a branch among the values that vary."""
+    value, aux = function(x)
+    return value, lambda change: jax.jvp(function, (x,), (change,), has_aux)[1], aux
 
 
 @functools.partial(jax.jit, static_argnums=0)

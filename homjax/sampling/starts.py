@@ -14,7 +14,8 @@ from homjax.dynamics.positions import from_rows, to_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.sampling.ambiguity import is_ambiguous
 from homjax.sampling.job import Job
-from homjax.search.anchor import POLISHING_COST, Anchor, anchor_at, climbed
+from homjax.search.anchor import POLISHING_COST, Anchor, anchor_at, climbed, rough_steps
+from homjax.search.curvature import NUM_DRAWS
 from homjax.search.effort import effort_for
 from homjax.search.landscape import Landscape, Place
 from homjax.search.stage import Search, anchor_of, search
@@ -76,12 +77,13 @@ def from_state(land: Landscape, state: ChainState, seed: Array) -> Start:
     chain = to_rows(space, state.Q)[0]
     old = chain if state.anchor is None else to_rows(space, state.anchor)
     mode, gradients = climbed(land, seed, land.xp.stack([old, chain]))
-    return _anchored(Start(state), anchor_at(land, mode, old), gradients)
+    anchor = anchor_at(land, mode.place.Q, rough_steps(mode.scale), old, state.anchor_weights)
+    return _anchored(Start(state), anchor, gradients)
 
 
 def _anchored(start: Start, anchor: Anchor, gradients: Array | int) -> Start:
     state = start.state._replace(anchor=anchor.position, anchor_weights=anchor.weights)
-    return start._replace(state=state, gradients=start.gradients + gradients)
+    return start._replace(state=state, gradients=start.gradients + gradients + NUM_DRAWS)
 
 
 def _dispersed(land: Landscape, found: Search, least_agreement: float) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,16 +12,16 @@ from homjax.dynamics.positions import from_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
 from homjax.search.climb import climb
-from homjax.search.curvature import solve
+from homjax.search.curvature import NUM_DRAWS, solve
 from homjax.search.landscape import Landscape, Place
 from homjax.search.optimum import Optimum
-from homjax.spaces.base import Position, Space
+from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.separation import Weights, weights_round
 
 CLIMB_STEPS = 60
 
-_CLOUD = 5  # points, which suffice for a median since each is one scale away
 _HIGHER = 1.0  # in log density, by which another mode must beat the anchor's own
+_COINCIDENT, _ASIDE = 0.01, 0.3  # scales
 _POLISHING_STEPS = 8
 _RATES = np.array([1, 1 / 2, 1 / 4])  # of the line search
 
@@ -32,9 +33,24 @@ class Anchor(NamedTuple):
     weights: Weights  # by which nearness to it is measured
 
 
-def anchor_at(land: Landscape, mode: Optimum, like: Array | None) -> Anchor:
-    """At the copy of a mode nearest to the row `like`, unless the space says which to report."""
-    return land.backend.program(_anchor, (land.space,))(mode.place.Q, mode.scale, like)
+def anchor_at(
+    land: Landscape, Q: Array, steps: Array, like: Array | None, weights: Weights = None
+) -> Anchor:
+    """At the copy of a mode nearest to `like`, unless the space says which to report.
+
+    Args:
+        Q: The mode, as a row, as `like` is.
+        steps: (step, generator) A few that are about one standard deviation long.
+        weights: To use in place of those that the steps give.
+    """
+    cloud = land.visit(Q, steps)
+    scale = land.xp.sqrt(land.xp.mean((steps - cloud.idle) ** 2, axis=0))
+    return land.backend.program(_anchor, (land.space,))(Q, cloud.place.Q, scale, like, weights)
+
+
+def rough_steps(scale: Array) -> Array:
+    """Steps (step, generator) of one `scale` along every generator."""
+    return scale[None] * np.sign(fixed_normal(NUM_DRAWS, len(scale))).astype(scale.dtype)
 
 
 def climbed(land: Landscape, seed: Array, Q: Array) -> tuple[Optimum, Array]:
@@ -69,16 +85,26 @@ def polished(land: Landscape, mode: Optimum, factor: sparse.Factor) -> Optimum:
     return mode._replace(place=place)
 
 
-def weights_at(space: Space, Q: Position, scale: Array) -> Weights:
-    """Those by which a move of `scale` (generator,) along each generator is one unit."""
-    frame = space.frame(Q, False)
-    W = scale * np.sign(fixed_normal(_CLOUD, space.num_generators)).astype(scale.dtype)
-    cloud = jax.vmap(lambda W: space.point(space.drift(frame, Q, W, W)[0]))(W)
-    return weights_round(space, space.point(Q), cloud)
+def _anchor(
+    space: Space, mode: Array, cloud: Array, scale: Array, like: Array | None, weights: Weights
+) -> Anchor:
+    def point(row: Array) -> Point:
+        return space.point(from_rows(space, row))
+
+    if weights is None:
+        weights = weights_round(space, point(mode), jax.vmap(point)(cloud))
+    near = None if like is None else point(like)
+    x = space.reported_copy(point(mode), near, weights)
+    return Anchor(space.lift(_off_mirrors(space, x, scale, near, weights)), weights)
 
 
-def _anchor(space: Space, mode: Array, scale: Array, like: Array | None) -> Anchor:
-    Q = from_rows(space, mode)
-    weights = weights_at(space, Q, scale)
-    near = None if like is None else space.point(from_rows(space, like))
-    return Anchor(space.lift(space.reported_copy(space.point(Q), near, weights)), weights)
+def _off_mirrors(
+    space: Space, x: Point, scale: Array, near: Point | None, weights: Weights
+) -> Point:
+    """A mode that is its own copy cannot tell those copies of a draw apart, so it steps aside."""
+    Q = space.lift(x)
+    W = _ASIDE * scale * jnp.linspace(1, 0.5, space.num_generators, endpoint=False)
+    aside = space.point(space.drift(space.frame(Q, False), Q, W, W)[0])
+    fine = jax.tree.map(lambda w: w / _COINCIDENT**2, weights)
+    parts_copies = space.log_copies(aside, fine) > space.log_copies(x, fine)
+    return select(parts_copies, space.reported_copy(aside, near, weights), x)

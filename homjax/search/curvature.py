@@ -88,7 +88,12 @@ def solve(land: Landscape, factor: sparse.Factor, forces: Array) -> Array:
 
 
 def hessian(
-    space: Space, logdensity: LogDensity, world: ArrayLike, Q: Position, stiffness: Array
+    space: Space,
+    logdensity: LogDensity,
+    world: ArrayLike,
+    Q: Position,
+    stiffness: Array,
+    linearize: Callable = jax.linearize,
 ) -> tuple[Array, Callable[[Array], Array]]:
     """The force at Q, and the product with the Hessian, in the frame that is fixed there."""
     H = plain_hamiltonian(space, logdensity, world)
@@ -98,7 +103,7 @@ def hessian(
         gradient = H.evaluate(Q).gradient
         return space.force(frame, Q, gradient), gradient
 
-    value, slope, gradient = jax.linearize(force, Q, has_aux=True)
+    value, slope, gradient = linearize(force, Q, has_aux=True)
     # The velocity of a drift is the transpose of the force, which is far less code to compile.
     _, velocity = jax.vjp(lambda gradient: space.force(frame, Q, gradient), gradient)
 

@@ -11,7 +11,7 @@ from homjax.backend import Backend, row, select
 from homjax.dynamics.positions import from_rows, to_rows
 from homjax.linalg import sparse
 from homjax.runtime.tracing import Traced
-from homjax.search.anchor import Anchor, anchor_at, polished, weights_at
+from homjax.search.anchor import Anchor, anchor_at, polished, rough_steps
 from homjax.search.climb import climb
 from homjax.search.curvature import NUM_DRAWS, curvature, hessian_cost
 from homjax.search.effort import Effort, batch_for
@@ -21,6 +21,7 @@ from homjax.search.newton import Agreement, LaplaceFit, agreement
 from homjax.search.optimum import Optimum
 from homjax.search.rounds import explore
 from homjax.spaces.base import Point, Position, Space
+from homjax.spaces.separation import weights_round
 
 _REAL_SHARE = 0.02  # of the heaviest mode's mass
 _UNFINISHED_ERROR = 1.5  # in the log mass of an unfinished climb, over the root of the dimension
@@ -93,10 +94,13 @@ def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> 
 
 def anchor_of(land: Landscape, found: Search, mode: Optimum, init: Point | None) -> Anchor:
     """The anchor at a mode that a search found, from the points `init` if it had any."""
-    if found.hessian is not None:
-        mode = polished(land.on_side(found.world), mode, found.hessian.fit.factor)
     like = None if init is None else land.backend.program(_lifted, (land.space,))(init)[0]
-    return anchor_at(land, mode, like)
+    steps = rough_steps(mode.scale)
+    if found.hessian is not None:
+        land, fit = land.on_side(found.world), found.hessian.fit
+        mode = polished(land, mode, fit.factor)
+        steps = select(land.xp.isfinite(fit.factor.log_determinant), fit.draws, steps)
+    return anchor_at(land, mode.place.Q, steps, like)
 
 
 def may_matter(log_masses: Array, converged: Array, dim: int) -> Array:
@@ -146,6 +150,10 @@ def _lifted(space: Space, points: Point) -> Array:
 
 def _log_copies(space: Space, rows: Array, scales: Array) -> Array:
     def count(Q: Position, scale: Array) -> Array:
-        return space.log_copies(space.point(Q), weights_at(space, Q, _SAME_MODE * scale))
+        def moved(W: Array) -> Point:
+            return space.point(space.drift(space.frame(Q, False), Q, W, W)[0])
+
+        x, cloud = space.point(Q), jax.vmap(moved)(rough_steps(_SAME_MODE * scale))
+        return space.log_copies(x, weights_round(space, x, cloud))
 
     return jax.vmap(count)(from_rows(space, rows), scales)
