@@ -22,6 +22,7 @@ from homjax.spaces.separation import weights_round
 WIDEST_BLOCK = 64  # The covariance of a larger factor is found by solving, and only if asked for.
 
 _MOST_STEPS = 50  # of Newton's method
+_FEW_STEPS = 3  # After more, a Hessian that is not finite has overflowed down a funnel.
 _MOST_HALVINGS = 30  # of one step
 _PROBES = np.array([1e-3, 1e-2, 1e-1])  # in standard deviations
 _PROBE_ERROR = 0.1  # of the curvature along a probe
@@ -169,13 +170,15 @@ def _flaw(
     """The likeliest `Flaw`, and the coordinate that shows it most."""
     inflation = jnp.nan_to_num(variances * end.diagonal)
     is_singular = jnp.max(inflation) * jnp.finfo(inflation.dtype).eps > _ILL_CONDITIONED
+    undefined = ~jnp.isfinite(end.diagonal)
+    stride = jnp.where(undefined, jnp.inf, jnp.abs(end.step) * end.diagonal**0.5)
     suspects = {
         Flaw.NONE: (is_peak & has_every_link, inflation),
-        Flaw.NO_HESSIAN: (~jnp.isfinite(end.diagonal).all(), ~jnp.isfinite(end.diagonal)),
+        Flaw.NO_HESSIAN: (undefined.any() & (end.steps <= _FEW_STEPS), undefined),
         Flaw.FLAT: (jnp.min(end.diagonal) <= 0, -end.diagonal),
         Flaw.SINGULAR: (is_singular | (end.damped & (end.residual < 1)), inflation),
         Flaw.HIDDEN_LINKS: (~jnp.asarray(has_every_link), inflation),
-        Flaw.RISING: (end.residual > _PROBES[-1], jnp.abs(end.step) * end.diagonal**0.5),
+        Flaw.RISING: (~(end.residual < _PROBES[-1]), stride),
         Flaw.NOT_QUADRATIC: (True, inflation),
     }
     shown = [condition for condition, _ in suspects.values()]

@@ -85,3 +85,39 @@ def test_bad_functions_are_named(mirrored):
         mirrored.predict(0, lambda key, x: x)
     with pytest.raises(TypeError, match="simulate must be"):
         mirrored.predict(KEY, None)
+
+
+def test_float64_draws_are_not_rounded_in_a_float32_process(rng):
+    days = 2459000.1234 + 1e-3 * chains(rng, 1, (4, 500))
+    result, hours = result_of(rng, hj.Euclidean(), days), (days - 2459000) * 24
+    poses = np.tile(np.eye(3), (4, 500, 1, 1))
+    poses[..., 0, 2] = days
+
+    def to_hours(t):
+        return jnp.subtract(t, 2459000) * 24
+
+    with jax.enable_x64(False):
+        found = [
+            result.map(to_hours).draws,
+            result.map(to_hours, hj.Positive()).draws,
+            result.predict(KEY, lambda key, t: to_hours(t) + 0 * jax.random.normal(key)),
+        ]
+        assert result.summary(to_hours).mean == pytest.approx(hours.mean(), abs=1e-9)
+        mean = result_of(rng, hj.SE(2), poses).summary().mean
+    assert mean[0, 2] == pytest.approx(days.mean(), abs=1e-6)
+    for values in found:
+        assert isinstance(values, np.ndarray)
+        np.testing.assert_allclose(values, hours, atol=1e-9)
+
+
+def test_noise_from_numpy_differs_between_draws(rng):
+    result = result_of(rng, hj.Euclidean(), np.zeros((2, 100)))
+    for values in (
+        result.predict(KEY, lambda key, x: x + rng.normal()),
+        result.predict(KEY, lambda key, x: x + 2.0 * rng.integers(2)),
+        result.predict(KEY, lambda key, x: rng.normal() + 0 * jax.random.normal(key)),
+        result.map(lambda x: x + rng.normal(size=2)).draws[..., 0],
+    ):
+        assert np.std(values) == pytest.approx(1, abs=0.2)
+    with pytest.raises(TypeError, match="noise that JAX cannot see"):
+        jax.jit(lambda result: result.predict(KEY, lambda key, x: x + rng.normal()))(result)

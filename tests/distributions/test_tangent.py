@@ -10,6 +10,7 @@ from scipy import linalg, stats
 
 import homjax as hj
 from homjax.distributions import HyperbolicWrappedNormal, TangentNormal
+from homjax.spaces.parts.spectral import log_sinh_ratios
 from tests.cases import exhaustive
 from tests.truths import Z_LIMIT, z_score
 
@@ -110,6 +111,39 @@ def test_density_of_covariances_is_in_the_measure_of_the_space(measure):
     volume /= np.linalg.det(exp(v)) ** 1.5 if measure == "invariant" else 1
     truth = stats.multivariate_normal(cov=C).logpdf(v) - np.log(volume)
     assert TangentNormal(space, mean, C).log_prob(exp(v)) == pytest.approx(truth)
+
+
+def test_a_wide_law_of_covariances_is_right_in_float32():
+    logs = np.array([[0, 0, 0], [0, 1e-3, 2], [-5, 0.5, 4.5], [-30, 0, 30]])
+    turns = np.stack([*stats.special_ortho_group.rvs(3, 3, 0), EYE])
+    h = (logs[:, [1, 2, 2]] - logs[:, [0, 0, 1]]) / 2
+    stretch = np.log(np.sinh(h + 1e-9) / (h + 1e-9)).sum(1)
+    truth = -(logs**2).sum(1) / 8 - 3 * np.log(8 * np.pi) - stretch + 1.5 * np.log(2)
+    with jax.enable_x64(False):
+        law = TangentNormal(hj.SPD(3, "invariant"), EYE, 4 * np.eye(6))
+        found = law.log_prob(turns * np.exp(logs)[:, None] @ turns.mT)
+    assert_allclose(found, truth, atol=0.01)
+
+
+@pytest.mark.parametrize("values", [[0, 0, 0], [1, 1, -2], [1, 1 + 1e-7, 0.9], [-9, 0.3, 5]])
+def test_the_volume_of_covariances_is_smooth_where_eigenvalues_repeat(values):
+    def exact(S):
+        h = np.diff(np.linalg.eigvalsh(S)[[[0, 1], [0, 2], [1, 2]]]) / 2 + 1e-30
+        return np.log(np.sinh(h) / h).sum()
+
+    V, E = stats.special_ortho_group.rvs(3, random_state=0), covariance(hj.SO(3), 1)
+    S, t = V * values @ V.T, 1e-3
+    behind, here, ahead = exact(S - t * E), exact(S), exact(S + t * E)
+    wanted = here, (ahead - behind) / (2 * t), (ahead + behind - 2 * here) / t**2
+    assert_allclose(along_a_line(0.0, S, E), wanted, atol=1e-6)
+
+
+@jax.jit
+def along_a_line(t, S, E):
+    def value(t):
+        return log_sinh_ratios(S + t * E)
+
+    return value(t), jax.grad(value)(t), jax.grad(jax.grad(value))(t)
 
 
 def test_a_diagonal_covariance_on_hyperbolic_space_is_the_wrapped_normal():

@@ -1,5 +1,7 @@
 """Each mistake of a new user gets an error or a warning with its cure, or the right result."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from scipy import integrate
 
 import homjax as hj
 from homjax.dynamics.positions import to_rows
-from homjax.sampling.starts import _is_ambiguous
+from homjax.runtime.tracing import trace_logdensity
+from homjax.sampling.ambiguity import is_ambiguous
 from homjax.spaces.product import as_space
 from tests import truths
 from tests.cases import sample_of
@@ -100,8 +103,27 @@ def test_a_density_that_is_not_invariant_is_refused(what):
 @pytest.mark.parametrize("what", ["basis", "phase"])
 def test_the_other_ambiguities_are_seen_too(what):
     space, logdensity = as_space(AMBIGUOUS[what][0]), AMBIGUOUS[what][1]
-    check = jax.jit(lambda Q: _is_ambiguous(space, logdensity, to_rows(space, Q), 0.0))
+    traced = trace_logdensity(logdensity, space)
+    check = jax.jit(lambda Q: is_ambiguous(space, traced, to_rows(space, Q)))
     assert check(space.lift(space.origin)) and what in space.ambiguity
+
+
+def test_unequal_priors_show_however_many_data_there_are():
+    with jax.enable_x64(False):
+        orders = list(itertools.permutations(range(3)))
+        space = hj.Quotient(hj.Euclidean(3), lambda order, x: x[order], orders)
+        centres = np.float32([-4, 0, 4])
+        y = np.float32(np.random.default_rng(0).normal(np.repeat(centres, 30_000)))
+
+        def differs(prior_means):
+            def logdensity(x):
+                terms = jax.nn.logsumexp(-((y[:, None] - x) ** 2) / 2, axis=1)
+                return terms.sum() - jnp.sum((x - prior_means) ** 2) / 100
+
+            traced = trace_logdensity(logdensity, space)
+            return jax.jit(is_ambiguous, static_argnums=0)(space, traced, centres)
+
+        assert differs(centres) and not differs(0 * centres)
 
 
 @pytest.mark.parametrize(
@@ -129,6 +151,12 @@ def test_the_other_ambiguities_are_seen_too(what):
         ({"reference": flat, "tempering": True}, "reference must be a pair"),
         ({"target_acceptance": 1}, "target_acceptance must lie in"),
         ({"num_samples": 10**13}, r"need [\d,.]+ GiB.*`thin`.*`keep`"),
+        ({"num_chains": 10**10, "num_samples": 1}, r"num_chains=\d+ chains need"),
+        ({"tempering": 10**10}, r"tempering=\d+ chains need"),
+        ({"thin": 10**10}, "thin must be at most"),
+        ({"num_warmup": 10**10}, "num_warmup must be at most"),
+        ({"max_steps": 10**10}, "max_steps must be at most"),
+        ({"thin": 10**7}, "num_samples × thin must be at most"),
     ],
 )
 def test_a_bad_argument_is_named(arguments, message):

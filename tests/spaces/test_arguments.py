@@ -27,6 +27,7 @@ from homjax.spaces.product import as_space
         (lambda: hj.SO(4, expm="rodrigues"), ValueError, "cannot drift"),
         (lambda: hj.SU(3, expm="cayley"), ValueError, "determinant"),
         (lambda: hj.Stiefel(3, 3), ValueError, r"two components.*SO\(3\)"),
+        (lambda: hj.Stiefel(1, 1), ValueError, "two points.*Sum the sign out"),
         (lambda: hj.Stiefel(2, 3), ValueError, "rows first"),
         (lambda: hj.Stiefel(4, 2, expm="diagonalize"), ValueError, "cannot drift"),
         (lambda: hj.Grassmann(3, 3), ValueError, "single point"),

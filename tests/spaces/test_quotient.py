@@ -115,3 +115,36 @@ def test_a_quotient_is_stored_without_its_code():
     assert repr(loaded) == name and not loaded.aligns and loaded.contains(2.0)
     with pytest.raises(TypeError, match="Build the Quotient again"):
         loaded.distance(0.0, 1.0)
+
+
+def test_the_reported_copy_is_the_same_from_every_copy_and_breaks_near_ties():
+    space = hj.Quotient(
+        {"a": hj.Euclidean(2), "b": hj.Euclidean(2)},
+        lambda order, x: jax.tree.map(lambda part: part[order], x),
+        [[0, 1], [1, 0]],
+    )
+    weights = {"a": np.ones(2), "b": np.full(2, 1e20)}
+    for a, b in itertools.product([[0, 1e-3], [1e-3, 0]], [[0, 1e-9], [1e-9, 0]]):
+        x = space.as_points({"a": a, "b": b}, "x")
+        assert_close(jax.jit(space.reported_copy)(x, None, weights)["b"], np.array([1e-9, 0]), 0)
+
+
+def test_a_crystal_is_reported_in_its_fundamental_zone(crystal):
+    x = Rotation.random(20, 0)
+    found = jax.jit(jax.vmap(crystal.reported_copy, (0, None, None)))(
+        x.as_matrix(), None, np.array([1e6])
+    )
+    assert_close(found, x.reduce(right=CUBE).as_matrix(), 1e-12)
+
+
+def test_near_is_part_of_the_space_and_is_stored(line):
+    space = hj.Quotient(hj.Euclidean(), jnp.multiply, SIGNS, near=-2)
+    assert space != line and space.reported_copy(jnp.array(3.0), jnp.array(1.0), None) == -3
+    arrays = {}
+    node = encode(space, arrays, "space")
+    assert decode(node, arrays, []) == space
+    unknown = node | {"fields": node["fields"] | {"fingerprint": "another"}}
+    assert decode(unknown, arrays, []).near == -2
+    for near, message in [([1.0, 2], "near has leading axes"), (np.nan, "near has entries")]:
+        with pytest.raises(ValueError, match=message):
+            hj.Quotient(hj.Euclidean(), jnp.multiply, SIGNS, near=near)

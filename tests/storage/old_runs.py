@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import homjax as hj
-from homjax.distributions import HyperbolicWrappedNormal
+from homjax.distributions import HyperbolicWrappedNormal, TangentNormal
 from homjax.sampling import host
 from homjax.storage.checkpoint import Checkpoint
 
@@ -43,6 +43,13 @@ def wrapped(x):
     """A law of homjax's own, whose formula changed after version 2."""
     mean = np.array([1.25, 0.75, 0.0])
     return HyperbolicWrappedNormal(mean, 0.5).log_prob(x)
+
+
+def near_identity(S):
+    """A law and a distance, whose formulas changed after version 3. Both are normal in log S."""
+    space = hj.SPD(2, "invariant")
+    law = TangentNormal(space, np.eye(2), 0.5 * np.eye(3))
+    return law.log_prob(S) - space.distance(np.eye(2), S) ** 2
 
 
 def poles(x):
@@ -89,6 +96,13 @@ CASES = {
     ),
     # The mean of x[0] is mean[0] E cosh r, where r has Rayleigh's law.
     "law": Case(hj.Hyperbolic(2), wrapped, lambda x: x[..., 0], 1.25 * (1 + RAYLEIGH)),
+    "covariance": Case(
+        hj.SPD(2, "invariant"),
+        near_identity,
+        lambda S: np.linalg.slogdet(S)[1] ** 2,
+        0.5,
+        x64=False,
+    ),
     "hessian": Case(hj.Euclidean(520), chain, np.square, 1.0, {"keep": lambda x: x[-1]}, False),
     "tempered": Case(hj.Sphere(2), poles, lambda x: x[..., 2] > 0, 0.75, {"tempering": 5}, False),
     "reference": Case(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro.infer import MCMC, Predictive
 from scipy import special, stats
@@ -72,3 +73,66 @@ def test_predictions_come_from_the_model_or_from_predictive(run):
     np.testing.assert_allclose(
         data["posterior_predictive"]["doubled"], data["posterior"]["doubled"]
     )
+    lone = to_arviz(mcmc, posterior_predictive=y.values.reshape(2000, 20))
+    np.testing.assert_array_equal(lone["posterior_predictive"][name], y)
+
+
+SEEN = np.arange(20) % 4 != 0
+FILLED = np.where(SEEN, Y, 3.0)
+
+
+def by_handler(law):
+    with numpyro.plate("cases", 20), numpyro.handlers.mask(mask=SEEN):
+        numpyro.sample("y", law, obs=FILLED)
+
+
+def by_method(law):
+    numpyro.sample("y", law.mask(SEEN), obs=FILLED)
+
+
+def in_a_table(law):
+    numpyro.sample("y", law.mask(SEEN.reshape(5, 4)), obs=FILLED.reshape(5, 4))
+
+
+def within_an_event(law):
+    numpyro.sample("y", law.mask(SEEN.reshape(10, 2)).to_event(1), obs=FILLED.reshape(10, 2))
+
+
+def reread(mcmc, monkeypatch, observe):
+    """The run's draws, as if its model had observed the data in another way."""
+
+    def other(y):
+        observe(dist.VonMises(2 * numpyro.sample("angle", Uniform(hj.Torus(1)))[0], KAPPA))
+
+    monkeypatch.setattr(mcmc.sampler, "model", other)
+    options = {"dims": {"y": ["case"]}, "log_likelihood": True, "posterior_predictive": KEY}
+    return to_arviz(mcmc, **options)
+
+
+@pytest.mark.parametrize("observe", [by_handler, by_method, in_a_table, within_an_event])
+def test_masked_entries_are_no_observations(run, monkeypatch, observe):
+    data = reread(run[0], monkeypatch, observe)
+    terms, observed = data["log_likelihood"]["y"], data["observed_data"]["y"].values
+    np.testing.assert_array_equal(observed[np.isfinite(observed)], Y[SEEN])
+    assert data["posterior_predictive"]["y"].shape == (4, 500, *observed.shape)
+    doubled = data["posterior"]["doubled"].values[0, 0]
+    assert terms[0, 0].sum() == pytest.approx(stats.vonmises.logpdf(Y[SEEN], KAPPA, doubled).sum())
+    assert np.all(terms != 0)
+    if observe is by_handler:
+        np.testing.assert_array_equal(terms["case"], np.flatnonzero(SEEN))
+
+
+def test_a_mask_that_depends_on_the_parameters_is_refused(run, monkeypatch):
+    def observe(law):
+        numpyro.sample("y", law.mask(jnp.sin(law.loc - Y) > 0), obs=Y)
+
+    with pytest.raises(ValueError, match="mask of site 'y' depends on the parameters"):
+        reread(run[0], monkeypatch, observe)
+
+
+def test_a_pandas_column_is_named():
+    def regression(dose):
+        numpyro.sample("y", dist.Normal(numpyro.sample("slope", dist.Normal()) * dose), obs=Y)
+
+    with pytest.raises(TypeError, match=r"model combines .* pandas .*to_numpy"):
+        MCMC(HMC(regression), num_warmup=1, num_samples=1).run(KEY, pd.Series(Y))
