@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import homjax as hj
-from tests.cases import as_users
+from tests.cases import as_users, sample_of
 from tests.truths import Z_LIMIT, standard_error
 
 pytestmark = as_users
@@ -110,7 +110,7 @@ def normals(truth):
     return logdensity
 
 
-@pytest.mark.parametrize("traced", [False, True], ids=["direct", "jit"])
+@sample_of("traced", [False, True], False)
 def test_a_crystal_is_followed_as_it_turns(traced, tmp_path):
     crystal = hj.Quotient(hj.SO(3), lambda g, R: R @ g, CUBE.as_matrix())
     run = hj.sample(key(0), normals(Rotation.identity()), crystal)

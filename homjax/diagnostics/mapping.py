@@ -122,7 +122,8 @@ def _same(first: Traced, second: Traced) -> bool:
 def _ignores_key(simulate: Traced) -> bool:
     jaxpr = simulate.code.jaxpr
     read = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
-    return not any(atom is jaxpr.invars[0] for atom in read)
+    key = [*jaxpr.constvars, *jaxpr.invars][len(simulate.data)]
+    return not any(atom is key for atom in read)
 
 
 def as_points_of(space: Space, values: PyTree, lp: Array) -> Point:

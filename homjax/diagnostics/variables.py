@@ -53,9 +53,9 @@ def precision_of(draws: PyTree) -> AbstractContextManager:
 
 
 def is_finer_than_jax(draws: PyTree) -> bool:
-    """Whether they hold float64 while JAX is in float32, as those from a file may."""
-    wide = any(leaf.dtype in (np.float64, np.complex128) for leaf in jax.tree.leaves(draws))
-    return wide and jax.dtypes.canonicalize_dtype(float) == np.float32
+    """Whether they hold numbers of 64 bits while JAX is set to 32, as those from a file may."""
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves(draws)}
+    return any(jax.dtypes.canonicalize_dtype(d, allow_extended_dtype=True) != d for d in dtypes)
 
 
 def pooled(draws: PyTree) -> PyTree:

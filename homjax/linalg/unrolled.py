@@ -29,10 +29,12 @@ def unrolled_product(A: Array, B: Array) -> Array:
 
 
 def _like(other: Array, X: Array) -> Array:
-    """X with the batch axes, type and devices that it would have in a sum with `other`."""
-    return jnp.where(
-        True, X, jnp.sum(jax.lax.stop_gradient(other), (-2, -1), other.dtype, keepdims=True)
-    )
+    """X with the batch axes, type and devices that it would have in a sum with `other`.
+
+    It must not depend on the values of `other`, or a product in a derivative rule would seem to be
+    linear in both its operands, and could not be transposed.
+    """
+    return jnp.where(True, X, jnp.zeros_like(jnp.sum(other, (-2, -1), other.dtype, keepdims=True)))
 
 
 def _evaluate(A: Array, B: Array) -> Array:
@@ -43,19 +45,11 @@ def _evaluate(A: Array, B: Array) -> Array:
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
-    """Neither operand may come to depend on the other, or a linear map could not be transposed."""
     A, B = (
         X if axis is None else jnp.moveaxis(X, axis, 0)
         for X, axis in zip(operands, axes, strict=True)
     )
-    return _product.bind(_stretched(A, B), _stretched(B, A)), 0
-
-
-def _stretched(X: Array, other: Array) -> Array:
-    """X with the batch axis of `other`, and its place on any mesh."""
-    if X.ndim >= other.ndim:
-        return X
-    return jnp.where(True, X, jnp.zeros_like(other[..., :1, :1]))
+    return unrolled_product(A, B), 0
 
 
 _product.def_impl(jax.jit(_evaluate))

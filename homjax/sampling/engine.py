@@ -18,7 +18,7 @@ from homjax.runtime.compiler import Host, Program, Rehearsal
 from homjax.runtime.tracing import Traced
 from homjax.sampling import loop
 from homjax.sampling.job import Job
-from homjax.sampling.layout import Device, Layout, by_chain, mesh_for, step_work
+from homjax.sampling.layout import Device, Layout, by_chain, check_workspace, mesh_for, step_work
 from homjax.sampling.loop import Output, Shared
 from homjax.sampling.run import Run, begin, end_window, ending
 from homjax.spaces.base import Space
@@ -74,9 +74,16 @@ class Engine:
         compiling, _ = self._loop.prepare(
             self._shared(run), segment, row(run.ensembles, self._parts[0])
         )
+        self._compiled = compiling.program
         if warming and not compiling.program.done():
             rehearsal = Rehearsal(host.sharding, host.work)
             end_window(rehearsal, job.sampler, job.target, run, job.schedule.windows[0])
+
+    def check_memory(self) -> None:
+        """Once the loop is compiled. The ensembles of one device all run at once."""
+        if (memory := self._compiled.result().memory_analysis()) is not None:
+            needed = memory.temp_size_in_bytes * len(self._parts)
+            check_workspace(needed, self._job.num_chains, self._job.devices)
 
     def _shared(self, run: Run) -> Shared:
         return run.shared._replace(tuning=self._job.sampler.move.for_step(run.shared.tuning))

@@ -176,6 +176,7 @@ class _Runner:
             self._now = _Now(snapshot.iteration, run)
             self.per_call = 1.0  # Its trajectories may be long by now.
         self.engine = Engine(self.host, job, run, self.now.iteration < self.schedule.num_warmup)
+        self.engine.check_memory()
         if snapshot is None:
             self._save_together()
 

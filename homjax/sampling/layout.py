@@ -122,6 +122,16 @@ def check_memory(
     )
 
 
+def check_workspace(needed: int, num_chains: int, devices: Sequence[Device]) -> None:
+    """Refuse a run whose compiled loop needs more bytes than there are, as a large density may."""
+    if needed > (available := _memory(devices)):
+        raise MemoryError(
+            f"Evaluating logdensity for num_chains={num_chains} chains at once needs "
+            f"{needed / 2**30:,.1f} GiB of memory, and there are {available / 2**30:,.1f} GiB. Ask "
+            "for fewer chains, and let each make more draws."
+        )
+
+
 def _bytes_per_chain(space: Space) -> int:
     """Less than a chain takes while it moves, even if its density needs no room."""
     real = jax.dtypes.canonicalize_dtype(float).itemsize

@@ -18,7 +18,7 @@ from homjax.diagnostics.health import Health, Outcome, is_ok
 from homjax.diagnostics.inference_data import to_arviz
 from homjax.diagnostics.mapping import as_points_of, map_draws, simulate_draws
 from homjax.diagnostics.summary import Summary, summarise
-from homjax.diagnostics.variables import library, precision_of
+from homjax.diagnostics.variables import is_finer_than_jax, library, precision_of
 from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
 from homjax.kernels.joint import Field, Proposal
@@ -201,7 +201,6 @@ def load(path: str | os.PathLike) -> Result:
     """
     fields = read_result(path)
     result = Result(_health=Health.from_stored(fields.pop("health")), **fields)
-    dtypes = {np.asarray(leaf).dtype for leaf in jax.tree.leaves(result)}
-    if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
+    if is_finer_than_jax(jax.tree.map(np.asarray, result)):
         return result
     return jax.device_put(result, may_alias=True)

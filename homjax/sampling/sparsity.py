@@ -61,7 +61,7 @@ def plan_hessian(space: Space, logdensity: Traced, wanted: bool = True) -> spars
     return sparse.dense_plan(size) if plan is None and size <= _LARGEST_DENSE else plan
 
 
-def hessian_pattern(space: Space, logdensity: Traced, certain: bool) -> csr_array | None:
+def hessian_pattern(space: Space, logdensity: Traced, certain: bool = True) -> csr_array | None:
     """Which generators the Hessian links; None if that cannot be found, or is nearly all.
 
     Unless it must be `certain`, it may be the pattern at one point.

@@ -12,7 +12,7 @@ import homjax as hj
 from homjax.estimators.edges import watch_edges
 from homjax.runtime.tracing import trace
 from homjax.search.anchor import Anchor
-from tests.cases import as_users
+from tests.cases import exhaustive
 
 AXES = hj.Quotient(hj.Torus(1), lambda g, x: x + np.pi * g, [0, 1])
 MIRROR = hj.Quotient(hj.Torus(1), jnp.multiply, [1.0, -1.0])
@@ -54,7 +54,7 @@ def test_only_a_jump_on_an_edge_that_moves_is_warned_of(space, kappa, harmonic, 
     assert warns(jax.jit(jax.grad(total)), {"centre": centre, "kappa": kappa}[live]) == wanted
 
 
-@as_users
+@exhaustive
 def test_the_gradient_of_an_expectation_has_that_warning_in_a_batch():
     def mean(t):
         def logdensity(x):

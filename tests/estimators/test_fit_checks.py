@@ -13,7 +13,7 @@ import homjax as hj
 from homjax.estimators import laplace as module
 from homjax.estimators.fit_checks import excess_widths
 from homjax.spaces.product import as_space
-from tests.cases import as_users
+from tests.cases import as_users, exhaustive, sample_of
 
 KEY = jax.random.key(0)
 LINE = hj.Quotient(hj.Euclidean(), jnp.multiply, [1.0, -1.0])
@@ -114,7 +114,7 @@ def test_the_derivative_of_a_fit_is_refused_by_its_own_name():
         jax.eval_shape(jax.grad(mode), 1.0)
 
 
-@as_users
+@exhaustive
 def test_a_riemannian_normal_is_exact_from_its_own_mean(precision):
     space, mean = hj.SO(3), np.eye(3)
     found = fit(lambda x: norm.logpdf(space.distance(mean, x), 0, 0.1), space, mean)
@@ -129,7 +129,7 @@ DIFFERENCES = np.diff(np.eye(N), axis=0)
 
 
 @as_users
-@pytest.mark.parametrize("traced", [False, True], ids=["direct", "jit"])
+@sample_of("traced", [False, True], False)
 def test_a_robust_track_has_every_link_of_its_mode(traced):
     def covariance(steps):
         def logdensity(x):
@@ -148,7 +148,7 @@ def test_a_robust_track_has_every_link_of_its_mode(traced):
 def test_weak_links_that_no_pattern_showed_are_noticed(monkeypatch):
     def logdensity(x):
         r = x - x[:, None] - 50
-        links = jnp.exp(jnp.where(np.eye(N, k=1) > 0, -(r**2) / 2, -jnp.inf))
+        links = jnp.exp(np.where(np.eye(N, k=1) > 0, 0, -np.inf) - r**2 / 2)
         return 0.02 * links.sum() - jnp.sum((x - FIXES) ** 2) / 2
 
     monkeypatch.setattr(module, "_LARGEST_DENSE", N - 1)

@@ -86,7 +86,8 @@ def test_the_higher_of_two_modes_is_found_from_anywhere():
     def logdensity(x):
         return jnp.log(jax.scipy.stats.norm.pdf(x, np.array([-1, 6]), np.array([1, 0.3])).sum())
 
-    found = hj.laplace(KEY, logdensity, hj.Euclidean())
+    with pytest.warns(hj.SamplingWarning, match="other modes, with roughly 50%"):
+        found = hj.laplace(KEY, logdensity, hj.Euclidean())
     assert_allclose([found.mode, found.covariance[0, 0]], [6, 0.09], rtol=1e-4)
 
 

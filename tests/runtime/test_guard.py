@@ -70,6 +70,6 @@ def test_expectations_and_summaries_are_guarded():
         space = hj.Sphere(100)
         functions = trace(radial, space, "f"), trace(lambda x: x[0], space, "logdensity")
         assert _estimate(None, *functions, y, None, True) < 1e-8
-        assert jax.jit(_estimate)(None, *functions, y, None, True) < 1e-8
+        assert jax.jit(_estimate, static_argnums=0)(None, *functions, y, None, True) < 1e-8
         stats = {"diverging": np.zeros((4, 500), bool)}
         assert summarise(Outcome(space, y, stats, Health(), False), radial, 20).mean < 1e-8

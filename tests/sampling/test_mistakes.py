@@ -11,6 +11,7 @@ from scipy import integrate
 import homjax as hj
 from homjax.dynamics.positions import to_rows
 from homjax.runtime.tracing import trace_logdensity
+from homjax.sampling import layout
 from homjax.sampling.ambiguity import is_ambiguous
 from homjax.spaces.product import as_space
 from tests import truths
@@ -162,6 +163,13 @@ def test_unequal_priors_show_however_many_data_there_are():
 def test_a_bad_argument_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError, MemoryError), match=message):
         hj.sample(**{"key": KEY, "logdensity": height, "space": SPHERE} | arguments)
+
+
+def test_chains_whose_density_would_not_fit_in_memory_are_refused(monkeypatch):
+    data = np.random.default_rng(0).normal(size=(100_000, 3))
+    monkeypatch.setattr(layout, "_memory", lambda devices: 2**27)
+    with pytest.raises(MemoryError, match="logdensity for num_chains=1000 chains"):
+        hj.sample(KEY, lambda x: jnp.tanh(data @ x).sum(), SPHERE, num_chains=1000, num_warmup=0)
 
 
 def test_doubtful_runs_on_a_sphere_warn_in_words():

@@ -14,7 +14,7 @@ from homjax.distributions import WrappedNormal
 from homjax.runtime.jaxprs import equations
 from homjax.runtime.tracing import trace
 from homjax.spaces.product import as_space
-from tests.cases import sample_of
+from tests.cases import exhaustive, sample_of
 from tests.catalogue import SPACES, assert_close
 
 SPHERE, MIRROR = hj.Sphere(2), np.diag([1.0, 1, -1])
@@ -121,7 +121,7 @@ def test_degrees_are_doubted_and_any_convention_of_radians_is_not():
         assert_close(circle.distance([0.1], [[2 * np.pi], [-2 * np.pi]]), np.full(2, 0.1), 1e-14)
 
 
-@sample_of("name", [name for name in SPACES if name != "DeSitter(2)"], "Sphere(3)", "SO(3)")
+@sample_of("name", [name for name in SPACES if name != "DeSitter(2)"], "Sphere(3)")
 def test_a_riemannian_normal_has_its_curvature_at_its_own_mean(name, precision):
     space = SPACES[name]
 
@@ -142,6 +142,7 @@ def test_a_point_is_at_no_distance_from_itself_however_it_moves(precision):
     assert_close(jax.jit(jax.hessian(own))(v), 0, 1e-2)
 
 
+@exhaustive
 def test_a_batch_of_distances_between_frames_has_a_gradient():
     space = hj.Stiefel(3, 1)
     x = np.array([[1.0, 0, 0], [0.6, 0.8, 0], [0, 0.6, 0.8]])
