@@ -14,6 +14,7 @@ from homjax.adaptation import policy
 from homjax.diagnostics.convergence import ess_bulk
 from homjax.search import modes, newton
 from tests import truths
+from tests.cases import as_users
 from tests.families import said
 from tests.search.searching import searched
 from tests.truths import Z_LIMIT
@@ -76,6 +77,7 @@ class Smooth:
         return special.softmax(heights) @ grid
 
 
+@as_users
 def test_caution_makes_a_narrow_ridge_mix(monkeypatch):
     model = Smooth()
     with jax.enable_x64(False):

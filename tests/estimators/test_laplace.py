@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import homjax as hj
-from tests.cases import exhaustive
+from tests.cases import as_users, exhaustive
 from tests.graphs import Ring
 
 KEY = jax.random.key(0)
@@ -73,6 +73,7 @@ def test_the_mass_on_a_quotient_counts_every_copy():
     assert_allclose(found.log_normalizer, np.log(2 * (2 * np.pi / 2000) / (4 * np.pi)))
 
 
+@as_users
 def test_a_sparse_graph_has_the_marginals_of_its_linearisation():
     ring, space = Ring(180), hj.Power(hj.SE(2), 180)
     found = hj.laplace(KEY, ring.logdensity, space, Ring(180, error=1).odometry)

@@ -14,7 +14,7 @@ from scipy import special
 import homjax as hj
 from homjax.estimators.normalizer import log_normalizer
 from homjax.runtime.tracing import trace
-from tests.cases import exhaustive, sample_of
+from tests.cases import as_users, exhaustive, sample_of
 from tests.closed_forms import (
     bingham_log_z,
     frame_fisher_log_z,
@@ -96,6 +96,7 @@ def test_standard_error_is_honest_and_the_estimate_unbiased_over_seeds():
 
 
 @pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
+@as_users
 def test_error_covers_the_truth_at_coarse_and_at_default_spacing():
     space = hj.Sphere(20)
 
@@ -116,6 +117,7 @@ def test_error_covers_the_truth_at_coarse_and_at_default_spacing():
     assert np.mean(np.abs(error) < 2 * bar) >= 0.85 and 0.6 < np.std(error / bar) < 1.5
 
 
+@as_users
 def test_particles_weigh_modes_that_hmc_cannot_cross():
     kappa, weights = np.array([100.0, 1000.0]), np.array([0.3, 0.7])
     # They are a quarter turn apart, where a frame fixed at one cannot move the other.

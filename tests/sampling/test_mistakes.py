@@ -15,7 +15,7 @@ from homjax.sampling import layout
 from homjax.sampling.ambiguity import is_ambiguous
 from homjax.spaces.product import as_space
 from tests import truths
-from tests.cases import sample_of
+from tests.cases import as_users, sample_of
 from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.sampling.long_runs import logdensity as height
 
@@ -109,6 +109,14 @@ def test_the_other_ambiguities_are_seen_too(what):
     assert check(space.lift(space.origin)) and what in space.ambiguity
 
 
+def test_rounding_is_not_taken_for_an_ambiguity(precision):
+    space = hj.ComplexProjective(2)
+    traced = trace_logdensity(lambda z: 1e5 * (jnp.abs(z[0]) ** 2 - 1), space)
+    starts = space.project(np.eye(3)[0] + 1e-3j * np.random.default_rng(0).normal(size=(20, 3)))
+    check = jax.jit(jax.vmap(lambda x: is_ambiguous(space, traced, to_rows(space, x))))
+    assert not check(starts).any()
+
+
 def test_unequal_priors_show_however_many_data_there_are():
     with jax.enable_x64(False):
         orders = list(itertools.permutations(range(3)))
@@ -165,6 +173,7 @@ def test_a_bad_argument_is_named(arguments, message):
         hj.sample(**{"key": KEY, "logdensity": height, "space": SPHERE} | arguments)
 
 
+@as_users
 def test_chains_whose_density_would_not_fit_in_memory_are_refused(monkeypatch):
     data = np.random.default_rng(0).normal(size=(100_000, 3))
     monkeypatch.setattr(layout, "_memory", lambda devices: 2**27)

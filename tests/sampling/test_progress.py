@@ -18,7 +18,7 @@ import pytest
 import homjax as hj
 from homjax.runtime import progress
 from homjax.sampling import traced
-from tests.cases import EXHAUSTIVE
+from tests.cases import EXHAUSTIVE, as_users
 from tests.sampling.long_runs import assert_identical, logdensity, run, save_often
 
 
@@ -133,6 +133,7 @@ def test_progress_must_be_a_boolean():
 
 
 @pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
+@as_users
 def test_under_jit_and_vmap_there_is_one_bar_and_the_draws_are_a_direct_calls(reports, monkeypatch):
     monkeypatch.setattr(traced, "_WORK_PER_REPORT", 2000)
     keys, edges = jax.random.split(jax.random.key(0), 2), np.array([2.0, 0.3])

@@ -114,6 +114,7 @@ def test_print_summary_predictive_arviz_and_pickle_take_the_run(mcmc, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")  # print_summary, on the constant entries of L
+@as_users
 def test_nuts_matches_closed_forms_on_mixed_sites(capsys):
     def mixed():
         with numpyro.plate("two", 2):
