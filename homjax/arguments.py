@@ -1,7 +1,8 @@
 """Checks of plain arguments, shared by every layer."""
 
+import contextlib
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +16,19 @@ MOST_COUNTED = 2**31 - 1
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`, so that it cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Within it, JAX computes on concrete arrays at once, even inside `jit` or `shard_map`.
+
+    A function that was traced inside `shard_map` needs its mesh, so cannot be called within it.
+    """
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.core.eval_context())
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+        yield
 
 
 def refuse_masked(name: str, value: Any) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from homjax.arguments import is_traced
+from homjax.arguments import is_traced, untraced
 from homjax.diagnostics.columns import Columns, columns_of
 from homjax.diagnostics.examination import Examination
 from homjax.diagnostics.factors import factor_at, feature_owners
@@ -195,6 +195,6 @@ def _examples(space: Space) -> _Examples:
         return x, space.features(space.lift(x))
 
     draw = jax.jit(lambda: jax.vmap(example)(jax.random.split(jax.random.key(0), _NUM_EXAMPLES)))
-    with jax.core.eval_context():
+    with untraced():
         points, features = jax.device_get(draw())
     return _Examples(jax.tree.map(lambda leaf: leaf[None], points), features)

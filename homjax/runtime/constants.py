@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from homjax.arguments import is_traced
+from homjax.arguments import is_traced, untraced
 from homjax.runtime.jaxprs import (
     Program,
     Rewriter,
@@ -48,7 +48,7 @@ def checked(closed: ClosedJaxpr) -> ClosedJaxpr:
         _follow(jaxpr, [*concrete, *[None] * len(jaxpr.invars)], found)
         return found
 
-    with jax.core.eval_context():
+    with untraced():
         if jax.eval_shape(marked_constants, concrete):
             for static, leaves in marked_constants(concrete):
                 static.check(leaves)
@@ -79,7 +79,13 @@ def _step(found: _Found, equation: JaxprEqn, operands: list[Known]) -> list[Know
             return _enter(program, operands, found)
         if equation.primitive.name == "scan":
             found += _in_scan(equation, operands)
-    if is_known and equation.outvars and not equation.effects:
+    # What `shard_map` labels as varying is about to meet a traced value.
+    if (
+        is_known
+        and equation.outvars
+        and not equation.effects
+        and equation.primitive.name != "pvary"
+    ):
         return apply(equation, operands)
     return [None] * len(equation.outvars)
 

@@ -8,7 +8,7 @@ from jax import Array
 from homjax.adaptation.mass_fit import first_mass
 from homjax.adaptation.options import Settings
 from homjax.adaptation.state import ChainState
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced, refuse_masked, untraced
 from homjax.backend import repeated
 from homjax.dynamics.mass import Dense, Mass, from_array
 from homjax.sampling.result import Result
@@ -71,7 +71,7 @@ def _has_mass(state: ChainState, space: Space, given: Array | None) -> bool:
     """Whether a state's mass is the user's, if there is one and its numbers are known."""
     if given is None or is_traced(given, state):
         return True
-    with jax.core.eval_context():
+    with untraced():
         own = np.asarray(from_array(space, given).inverse)
     stored = np.asarray(state.mass.inverse)  # type: ignore[union-attr]
     scale = np.sqrt(np.outer(np.diag(own), np.diag(own))) if own.ndim > 1 else own

@@ -14,6 +14,7 @@ import numpy as np
 import scipy  # Its submodules load when first used.
 from jax import Array
 
+from homjax.arguments import untraced
 from homjax.linalg.products import adjoint, as_real, matmul, squared_norm
 from homjax.linalg.series import ratios
 from homjax.spaces.base import Point, Position, Space
@@ -193,7 +194,7 @@ def _log_constant(space: Any) -> Any:
         return circle + space.n * math.log(2) / 2 - _log_spheres(1, 2 * space.n, 2)
     if not (space.has_coordinates and space.num_coordinates == space.dim):
         return None
-    with jax.core.eval_context():
+    with untraced():
         base = space.origin
         J = jax.jacfwd(lambda v: space.coordinates(space.exp_at(base, v))[0])(jnp.zeros(space.dim))
         own = space.coordinates(base)[1] - space.log_volume(None, space.lift(base))

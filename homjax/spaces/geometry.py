@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced, refuse_masked, untraced
 from homjax.backend import PyTree
 from homjax.linalg.products import as_real, matmul, squared_norm
 from homjax.spaces import operands
@@ -174,11 +174,11 @@ class Geometry(abc.ABC):
     def _operand(self, x: Any, name: str, traced: bool) -> Point:
         """x as points, checked. A `traced` call keeps their rounding, and so its own formula."""
         if not traced:
-            with jax.core.eval_context():
+            with untraced():
                 return self._by_factor(operands.restored, name, self.as_points(x, name))
 
         def check(x: Any) -> None:
-            with jax.core.eval_context():
+            with untraced():
                 self._by_factor(operands.check, name, self.as_points(x, name))
 
         points = self.as_points(x, name)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced, refuse_masked, untraced
 from homjax.backend import row
 from homjax.linalg.products import squared_norm
 from homjax.spaces.base import Point, Position, Space
@@ -222,7 +222,7 @@ def _first_in_order(table: Array) -> Array:
 def _as_near(space: Space, near: Any) -> Point:
     if is_traced(near):
         raise TypeError("near is traced, but it defines the space. Build it outside jax.jit.")
-    with jax.core.eval_context():
+    with untraced():
         point = jax.device_get(accept_points(space, near, "near"))
     if batch := space.batch_shape(point):
         raise ValueError(f"near has leading axes {batch}. Pass one point.")
@@ -273,7 +273,7 @@ def _check(quotient: Quotient) -> tuple[Point, int, Point]:
         anchor = space.random(first)
         return anchor, jax.lax.map(functools.partial(trial, anchor), jnp.stack(rest))
 
-    with jax.core.eval_context():  # The space may be built while something else is traced.
+    with untraced():  # The space may be built while something else is traced.
         anchor, found = jax.device_get(jax.jit(trials)())
     rounding = 1e-4 if found["open"].dtype == np.float32 else 1e-8
     if not found["on"].all():

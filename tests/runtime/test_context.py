@@ -49,8 +49,18 @@ def numpyro_run(key, kappa):
     return mcmc.get_samples()["x"][0, 2]
 
 
+def checked_data(key, kappa):
+    data = jnp.asarray(np.eye(3))
+
+    def logdensity(x):
+        squares = SPHERE.distance(x, data[::-1]) ** 2 + SPHERE.distance(np.eye(3), x) ** 2
+        return x @ (kappa + data[0]) - squares.sum()
+
+    return hj.sample(key, logdensity, SPHERE, num_warmup=0, num_samples=2).draws[0, 0, 2]
+
+
 @pytest.mark.parametrize(
-    "function", [hmc_step, tuned_step, tempered_slope, normalizer_slope, numpyro_run]
+    "function", [checked_data, hmc_step, tuned_step, tempered_slope, normalizer_slope, numpyro_run]
 )
 def test_programs_lower_with_strict_promotion_inside_shard_map(function):
     mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("runs",)), jax.P("runs")
