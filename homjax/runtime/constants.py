@@ -79,13 +79,7 @@ def _step(found: _Found, equation: JaxprEqn, operands: list[Known]) -> list[Know
             return _enter(program, operands, found)
         if equation.primitive.name == "scan":
             found += _in_scan(equation, operands)
-    # What `shard_map` labels as varying is about to meet a traced value.
-    if (
-        is_known
-        and equation.outvars
-        and not equation.effects
-        and equation.primitive.name != "pvary"
-    ):
+    if is_known and equation.outvars and not equation.effects:
         return apply(equation, operands)
     return [None] * len(equation.outvars)
 
