@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from homjax.platforms import on_accelerator
+
 PyTree: TypeAlias = Any  # arrays in any nesting, where the code does not care which
 T = TypeVar("T")
 
@@ -48,10 +50,15 @@ class Backend:
         return True
 
     def each(self, function: Callable[..., T], *trees: PyTree) -> T:
-        """`function` of each row of some pytrees in turn, with the results stacked."""
-        if len(jax.tree.leaves(trees)[0]) > 1:
-            return jax.lax.map(lambda rows: function(*rows), trees)
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*row(trees, 0)))
+        """`function` of each row of some pytrees, with the results stacked.
+
+        On a CPU the rows go in turn, so that none waits for another's longer loop.
+        """
+        if len(jax.tree.leaves(trees)[0]) == 1:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*row(trees, 0)))
+        if on_accelerator():
+            return jax.vmap(function)(*trees)
+        return jax.lax.map(lambda rows: function(*rows), trees)
 
     def averaging(self, average: Callable[[Array], Array], example: Array) -> Callable:
         """`average` over the last axis, which it replaces by the means of some sets of entries.
@@ -136,3 +143,19 @@ def _least_over_axis(size: int, batched: Any, number: Array) -> tuple[Array, boo
 def any_in_batch(condition: Any) -> Array:
     """Whether it holds anywhere in the enclosing `vmap`s."""
     return ~least_in_batch(~jnp.asarray(condition))
+
+
+@jax.custom_batching.custom_vmap
+def where_in_batch(condition: Array, if_true: T, if_false: T) -> T:
+    """`select`, for a condition that holds somewhere in the batch. So without one, it is free."""
+    return if_true
+
+
+@where_in_batch.def_vmap
+def _where_over_axis(size: int, batched: Any, condition: Array, *trees: T) -> tuple[T, PyTree]:
+    def with_axis(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    choose = select if batched[0] else where_in_batch
+    chosen = choose(condition, *jax.tree.map(with_axis, trees, tuple(batched[1:])))
+    return chosen, jax.tree.map(lambda _: True, chosen)

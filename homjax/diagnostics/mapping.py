@@ -16,6 +16,7 @@ from homjax.diagnostics.variables import is_finer_than_jax, pick, precision_of
 from homjax.runtime.context import callers_context, standard_context
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.jaxprs import equations
+from homjax.runtime.meshes import unsplit
 from homjax.runtime.signature import checksum
 from homjax.runtime.tracing import Traced, trace
 from homjax.spaces import chart
@@ -59,7 +60,7 @@ def simulate_draws(
 def _in_own_precision(function: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
     """Draws in a finer precision than JAX is set to give NumPy arrays, as `load` does."""
     with standard_context(), precision_of(draws):
-        values = function(draws)
+        values = function(unsplit(draws))
     return jax.device_get(values) if is_finer_than_jax(draws) else values
 
 

@@ -11,6 +11,7 @@ and every other integrator is the same with other coefficients. Q travels with i
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -22,6 +23,7 @@ from jax import Array
 
 from homjax.arguments import choice
 from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian
+from homjax.platforms import by_platform, on_accelerator
 
 Phase: TypeAlias = tuple[Evaluation, Array]
 
@@ -41,7 +43,11 @@ def drift(H: Hamiltonian, phase: Phase, time: Any, restore: Any) -> Phase:
     Q, P = H.drift(at.Q, P, time)
     # Without a checkpoint, reverse mode would fill in its intermediates on both branches.
     restored = jax.checkpoint(H.space.restore, prevent_cse=False)
-    return H.evaluate(jax.lax.cond(restore, restored, lambda Q: Q, Q)), P
+    if isinstance(restore, bool):
+        return H.evaluate(restored(Q) if restore else Q), P
+    # On a GPU, asking whether to restore costs more than doing it.
+    if_due = functools.partial(jax.lax.cond, restore, restored, lambda Q: Q)
+    return H.evaluate(by_platform(Q, cpu=if_due, other=restored)), P
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -115,13 +121,30 @@ class Integrator:
 
     def integrate(self, H: Hamiltonian, phase: Phase, step_size: Any, num_steps: Any) -> Phase:
         """A whole trajectory. `num_steps` may be traced."""
-        total = self.num_stages(num_steps)
-        at, P = jax.lax.fori_loop(
-            0, total, lambda i, phase: self.stage(H, phase, step_size, i, total), phase
-        )
-        if H.defers_value:
+        # A GPU's host must attend to each turn of a loop, so there a turn is a whole step.
+        by_steps = on_accelerator() and self.first == "kick"
+        if by_steps:
+            at, P = jax.lax.fori_loop(
+                0, num_steps, lambda i, phase: self._step(H, phase, step_size, i), phase
+            )
+        else:
+            total = self.num_stages(num_steps)
+            at, P = jax.lax.fori_loop(
+                0, total, lambda i, phase: self.stage(H, phase, step_size, i, total), phase
+            )
+        if H.defers_value or by_steps:
             at = at._replace(value=H.value(at.Q))  # The loop's are then unread, and XLA drops them.
         return self.finish(H, (at, P), step_size)
+
+    def _step(self, H: Hamiltonian, phase: Phase, step_size: Any, i: Any) -> Phase:
+        """The stages of the i-th step, written out, for a schedule that opens with a kick."""
+        edge, *inner = self.coefficients[:-1:2]
+        kicks, drifts = [jnp.where(i == 0, edge, 2 * edge), *inner], self.coefficients[1::2]
+        for place, (kick_time, drift_time) in enumerate(zip(kicks, drifts, strict=True)):
+            force = self._force(H, phase[0], step_size, central=place == self.stages // 2)
+            phase = kick(phase, force, kick_time * step_size)
+            phase = drift(H, phase, drift_time * step_size, restore=place == self.stages - 1)
+        return phase
 
     def _schedule(self, i: Any, total: Any) -> tuple[Any, Any, Any]:
         """The coefficients of the i-th kick and drift, and whether the kick is its step's middle.
@@ -142,9 +165,11 @@ class Integrator:
         return kick_time, drift_time, (place == self.stages // 2) & (kick_time != 0)
 
     def _force(self, H: Hamiltonian, at: Evaluation, step_size: Any, central: Any) -> Array:
-        if not self.force_gradient:
+        if not self.force_gradient or central is False:
             return H.force(at)
         time = self.force_gradient * step_size**2
+        if central is True:
+            return H.displaced_force(at, time)
         return jax.lax.cond(central, lambda: H.displaced_force(at, time), lambda: H.force(at))
 
 

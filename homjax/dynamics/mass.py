@@ -12,7 +12,9 @@ from jax import Array
 from homjax.arguments import is_traced, refuse_masked
 from homjax.backend import any_in_batch, namespace, product
 from homjax.dynamics.positions import position_template
+from homjax.linalg.products import matmul
 from homjax.linalg.sparse import Factor
+from homjax.platforms import by_platform
 from homjax.spaces.base import Frame, Point, Space
 
 _TINY, _SMALL = 16, 128  # generators
@@ -20,8 +22,19 @@ _FEW = 4  # chains
 
 
 def _either(condition: Array, full: Callable, plain: Callable, x: Array) -> Array:
-    """`full(x)`, which is `plain(x)` unless the condition holds. A short vector needs no branch."""
-    return full(x) if x.size <= _TINY else jax.lax.cond(any_in_batch(condition), full, plain, x)
+    """`full(x)`, which is `plain(x)` unless the condition holds.
+
+    A branch saves a short vector nothing, and would make a GPU wait for its host at every step.
+    """
+    if x.size <= _TINY:
+        return full(x)
+    branching = partial(jax.lax.cond, any_in_batch(condition), full, plain)
+    return by_platform(x, cpu=branching, other=full)
+
+
+def _times(x: Array, A: Array) -> Array:
+    """x @ A. On a GPU a tiny one is written out, so that it needs no launch of its own."""
+    return by_platform(x, A, cpu=product, other=lambda x, A: matmul(x[None], A)[0])
 
 
 class Diagonal(NamedTuple):
@@ -56,13 +69,13 @@ class Dense(NamedTuple):
         def full(P: Array) -> Array:
             # Multiplied out, an ill-conditioned matrix loses its narrow directions to float32.
             if self.inverse_root is not None and P.dtype == jnp.float32:
-                return product(product(P, self.inverse_root), self.inverse_root.T)
-            return product(P, self.inverse)
+                return _times(_times(P, self.inverse_root), self.inverse_root.T)
+            return _times(P, self.inverse)
 
         return _either(self.correlated, full, self.diagonal.velocity, P)
 
     def momentum(self, noise: Array) -> Array:
-        full = partial(product, B=self.root)
+        full = partial(_times, A=self.root)
         return _either(self.correlated, full, self.diagonal.momentum, noise)
 
 
@@ -111,7 +124,7 @@ def _solve_batch(size: int, batched: Any, factor: Factor, P: Array) -> tuple[Arr
     if size > _FEW or any(jax.tree.leaves(batched[0])):
         return together(P), True
     in_turn = partial(jax.lax.map, factor.solve)
-    return jax.lax.platform_dependent(P, cpu=in_turn, default=together), True
+    return by_platform(P, cpu=in_turn, other=together), True
 
 
 class Either(NamedTuple):

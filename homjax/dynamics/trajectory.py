@@ -13,6 +13,7 @@ from homjax.dynamics.hamiltonian import Evaluation, Hamiltonian, LogDensity
 from homjax.dynamics.integrators import Integrator, Phase, as_integrator, leapfrog
 from homjax.dynamics.mass import mass_and_frame
 from homjax.linalg.exponential.derivatives import store_matrix_functions
+from homjax.platforms import full_precision
 from homjax.spaces.base import Point, Position
 from homjax.spaces.product import as_space
 
@@ -56,6 +57,7 @@ class Trajectory(NamedTuple):
         return PhasePoint(self.Q, self.P)
 
 
+@full_precision()
 def trajectory(
     logdensity: LogDensity,
     space: Any,
@@ -128,6 +130,7 @@ def _scan(stage: Callable[[Phase, Array], Phase], phase: Phase, total: int) -> P
     return run(phase, total - rest, rest) if rest else phase
 
 
+@full_precision()
 def shadow_hamiltonian(
     logdensity: LogDensity,
     space: Any,

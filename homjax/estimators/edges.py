@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from homjax.backend import TRACING, row
-from homjax.estimators.jumps import as_vector, nudged, warn_if
+from homjax.estimators.jumps import as_vector, doubted, nudged
 from homjax.runtime.tracing import Traced
 from homjax.search.anchor import Anchor
 from homjax.spaces.base import Point, Position, Space
@@ -57,14 +57,16 @@ def _watched(space: Space, logdensity: Traced, run: _Run) -> Traced:
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)
 def _watched_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Traced, Traced]:
-    live = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0].data]
+    tangent = tangents[0]
+    live = [not isinstance(leaf, SymbolicZero) for leaf in tangent.data]
     logdensity, run = jax.lax.stop_gradient(primals)
     if any(live):
         count = len(jax.tree.leaves(run.points)[0])
         few = jax.vmap(space.lift)(row(run.points, np.arange(_DIRECTIONS) * count // _DIRECTIONS))
         moves = _moves_mode(space, logdensity, live, run.anchor.position, few)
-        warn_if(TRACING.when(moves, lambda: _feels_anchor(space, run, few), moves), _MESSAGE)
-    return _watched(space, *primals), tangents[0]
+        found = TRACING.when(moves, lambda: _feels_anchor(space, run, few), moves)
+        tangent = doubted(found, _MESSAGE, tangent)
+    return _watched(space, *primals), tangent
 
 
 def _moves_mode(

@@ -7,7 +7,6 @@ switch across one of the points nearest to it, and the function is compared on e
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.estimators.switches import margins
+from homjax.runtime.alarm import warn_if
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point
 
@@ -60,24 +60,26 @@ def _watched(name: str, function: Traced, points: Point) -> Traced:
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)
 def _watched_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Traced, Traced]:
-    live = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0].data]
+    tangent = tangents[0]
+    live = [not isinstance(leaf, SymbolicZero) for leaf in tangent.data]
     function, points = jax.lax.stop_gradient(primals)
     first = jax.tree.map(lambda leaf: leaf[0], points)
     if shapes := jax.eval_shape(lambda: margins(function, live, first)):
         sizes = [shape.size for shape in shapes]
         found = _finds_jump(function, live, points, sizes, name == "logdensity")
-        warn_if(found, _MESSAGES[name])
-    return _watched(name, *primals), tangents[0]
+        tangent = doubted(found, _MESSAGES[name], tangent)
+    return _watched(name, *primals), tangent
 
 
-def warn_if(found: Array, message: str) -> None:
-    """Warn when the program runs."""
+def doubted(found: Array, message: str, tangent: Traced) -> Traced:
+    """The tangent, with a warning if a jump was `found`. Where none can be given, it is NaN."""
+    factor = jnp.where(warn_if(found, SamplingWarning, message), jnp.nan, 1)
 
-    def warn(found: np.ndarray) -> None:
-        if found:  # Under vmap both branches of a cond run.
-            warnings.warn(message, SamplingWarning, stacklevel=1)
+    def spoil(leaf: Any) -> Any:
+        is_zero = isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0
+        return leaf if is_zero else leaf * factor.astype(leaf.dtype)
 
-    jax.lax.cond(found, lambda: jax.debug.callback(warn, found), lambda: None)
+    return jax.tree.map(spoil, tangent)
 
 
 def nudged(function: Traced, live: list[bool], relative: Array, s: Array) -> Traced:

@@ -34,6 +34,7 @@ from homjax.runtime.context import (
     varying_axes,
 )
 from homjax.runtime.guard import guarded_jit
+from homjax.runtime.meshes import refuse_split_batch
 from homjax.runtime.no_gradient import forbid_gradient
 from homjax.runtime.threads import one_blas_thread
 from homjax.runtime.tracing import Traced, trace_logdensity
@@ -152,6 +153,7 @@ def laplace(
     key, space = prng_key(key), sampleable(space)
     with callers_context():
         density = trace_logdensity(logdensity, space)
+    refuse_split_batch(key, init, density)
     axes = varying_axes(key, init, density)
     key, init = enter_shard(axes, (key, init))
     density = trace_in_shard(axes, logdensity, space, density)

@@ -20,6 +20,7 @@ from homjax.estimators.reweighting import log_ratios, nan_unless
 from homjax.estimators.sequential import NUM_ISLANDS, Cloud, layout, sequential_monte_carlo
 from homjax.kernels.algorithms import sampleable
 from homjax.kernels.swap import Path
+from homjax.platforms import specialised
 from homjax.runtime.context import (
     callers_context,
     enter_shard,
@@ -29,6 +30,7 @@ from homjax.runtime.context import (
     varying_axes,
 )
 from homjax.runtime.guard import guarded_jit
+from homjax.runtime.meshes import refuse_split_batch
 from homjax.runtime.tracing import Traced, trace_logdensity
 from homjax.sampling.target import trace_reference
 from homjax.spaces.base import Point, Space
@@ -100,6 +102,7 @@ def log_normalizer(
     with callers_context():
         target = trace_logdensity(logdensity, space)
         start = None if reference is None else trace_reference(reference, space)
+    refuse_split_batch(key, spacing, target, start)
     (start_key, key), total = jax.random.split(key), math.prod(shape)
     points = reference and reference_draws(reference[0], space, start_key, total)
 
@@ -117,7 +120,9 @@ def log_normalizer(
     return leave_shard(axes, result if details else result.value)
 
 
-_particles = guarded_jit(sequential_monte_carlo, static_argnums=(0, 1), differentiable=False)
+_particles = guarded_jit(
+    specialised(sequential_monte_carlo, (0, 1)), static_argnums=(0, 1), differentiable=False
+)
 
 
 @functools.partial(guarded_jit, static_argnums=(0,))

@@ -6,17 +6,19 @@ back, which keeps detailed balance: the delayed rejection of Modi, Barnett and C
 reverse check of Bou-Rabee, Carpenter, Kleppe and Liu. A stable trajectory pays nothing for it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.backend import least_in_batch, select
+from homjax.backend import any_in_batch, least_in_batch, select
 from homjax.dynamics.hamiltonian import Hamiltonian
 from homjax.dynamics.integrators import Integrator, Phase
-from homjax.kernels.metropolis import metropolis_transition
+from homjax.kernels.metropolis import metropolis_test, metropolis_transition
 from homjax.kernels.transition import Info
+from homjax.platforms import on_accelerator
 
 MOST_STEPS = 2**24
 
@@ -76,29 +78,54 @@ def hmc_transition(
         )
         return end, info, jnp.int32(1)
 
-    def attempt(carry: tuple[Array, _Attempts]) -> tuple[Array, _Attempts]:
+    always = jnp.asarray(-1, uniform.dtype)  # a uniform number that accepts
+
+    def attempt(retry: bool | Array, carry: tuple[Array, _Attempts]) -> tuple[Array, _Attempts]:
         turn, state = carry
         backward = turn > _LEVELS
         level = jnp.where(backward, turn - _LEVELS - 1, turn)
         more = jnp.where(keeps_length, _lookup(_FINER, level), _lookup(_MORE, level))
         steps = jnp.minimum(num_steps * more, jnp.maximum(max_steps, num_steps))
         origin = select(backward, (state.end[0], -state.end[1]), start)
-        size, always = step_size / _lookup(float(_FINER), level), -jnp.ones_like(uniform)
+        size = step_size / _lookup(float(_FINER), level)
         known = jnp.where(backward, state.info.energy + state.end[0].value, kinetic)
         end, info = metropolis_transition(H, integrator, origin, size, steps, always, known)
         learnt = _learn(state, level, backward, end, info, uniform, retry)
         state = select(state.due == turn, learnt, state)
         return least_in_batch(state.due), state
 
-    zero, no, none = jnp.zeros_like(uniform), jnp.asarray(False), jnp.int32(0)
-    first = _Attempts(none, start, Info(zero, no, no, no, zero, zero, none), none, zero, none)
-    _, state = jax.lax.while_loop(lambda carry: carry[0] < _DONE, attempt, (none, first))
+    def conclude(turn: Array, state: _Attempts, retry: bool | Array) -> tuple[Phase, Info, Array]:
+        """Make all attempts from this one on."""
+        body = functools.partial(attempt, retry)
+        _, state = jax.lax.while_loop(lambda carry: carry[0] < _DONE, body, (turn, state))
+        accept, (at, P) = uniform < state.threshold, start
+        energy = jnp.where(accept, state.info.energy, kinetic - at.value)
+        divergent = state.info.is_divergent & ~accept
+        info = state.info._replace(is_accepted=accept, is_divergent=divergent, energy=energy)
+        return select(accept, state.end, (at, -P)), info, state.made
 
-    accept, (at, P) = uniform < state.threshold, start
-    energy = jnp.where(accept, state.info.energy, kinetic - at.value)
-    divergent = state.info.is_divergent & ~accept
-    info = state.info._replace(is_accepted=accept, is_divergent=divergent, energy=energy)
-    return select(accept, state.end, (at, -P)), info, state.made
+    zero, no, none = jnp.zeros_like(uniform), jnp.asarray(False), jnp.int32(0)
+    blank = _Attempts(none, start, Info(zero, no, no, no, zero, zero, none), none, zero, none)
+    if not on_accelerator():
+        return conclude(none, blank, retry)  # All attempts share one compiled trajectory.
+
+    # With the first apart, a stable transition is spared the loop, and the copies of its carry.
+    end = integrator.integrate(H, start, step_size, num_steps)
+    test = functools.partial(metropolis_test, start, end, kinetic, H.kinetic(end[1]))
+
+    def after_first(retry: bool | Array) -> _Attempts:
+        return _learn(blank, none, no, *test(num_steps, always), uniform, retry)
+
+    unstable = after_first(retry).due < _DONE
+
+    def with_retries() -> tuple[Phase, Info, Array]:
+        return conclude(none + 1, after_first(unstable), unstable)
+
+    def without() -> tuple[Phase, Info, Array]:
+        tries = 1 + unstable.astype(jnp.int32)  # It is 1, but a constant would take a launch.
+        return *test(tries * num_steps, uniform), tries
+
+    return jax.lax.cond(any_in_batch(unstable), with_retries, without)
 
 
 def _learn(

@@ -24,11 +24,18 @@ def metropolis_transition(
 
     The `kinetic` energy at the start saves a product with the mass, if the caller knows it.
     """
-    at, P = start
-    kinetic = H.kinetic(P) if kinetic is None else kinetic
-    energy = kinetic - at.value
+    kinetic = H.kinetic(start[1]) if kinetic is None else kinetic
     end = integrator.integrate(H, start, step_size, num_steps)
-    error, outside = judge(end[0].value, H.kinetic(end[1]), energy, kinetic)
+    return metropolis_test(start, end, kinetic, H.kinetic(end[1]), num_steps, uniform)
+
+
+def metropolis_test(
+    start: Phase, end: Phase, kinetic: Array, kinetic_at_end: Array, num_steps: Any, uniform: Array
+) -> tuple[Phase, Info]:
+    """Choose between the two ends of a trajectory."""
+    at, P = start
+    energy = kinetic - at.value
+    error, outside = judge(end[0].value, kinetic_at_end, energy, kinetic)
     probability = jnp.exp(jnp.minimum(-error, 0))
     accept = uniform < probability
     info = Info(

@@ -54,9 +54,14 @@ def counted_bits(seed: Any, counter: Any, num_pairs: int) -> Any:
     return xp.concatenate([x, y])
 
 
-@functools.lru_cache(maxsize=32)
 def fixed_normal(*shape: int) -> np.ndarray:
     """Standard normal numbers that are the same at every call."""
+    # A new object, since JAX remembers in which precision it first met an array.
+    return _fixed_normal(shape).view()
+
+
+@functools.lru_cache(maxsize=32)
+def _fixed_normal(shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(0).normal(size=shape)
 
 

@@ -1,6 +1,6 @@
-"""Having XLA compute a value once.
+"""Having XLA compute a value once on a CPU.
 
-XLA copies whatever it thinks cheap into every kernel that reads the result, and redoes it there for
+There XLA copies whatever it thinks cheap into every kernel that reads the result, and redoes it for
 each entry. A long chain of cheap operations with many readers is then slow to compile and to run.
 It does store the result of a division, even one by 1, whereas it drops an optimisation barrier.
 """
@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.platforms import by_platform
+
 
 def stored(tree: Any) -> Any:
     """The same arrays, of which any integers must be below 2²⁴."""
-    return jax.tree.map(_stored, tree)
+    return by_platform(tree, cpu=lambda tree: jax.tree.map(_stored, tree), other=lambda tree: tree)
 
 
 @jax.jit

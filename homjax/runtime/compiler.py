@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax import platforms
 from homjax.backend import Backend, row
 from homjax.runtime import guard, lapack
 
@@ -42,11 +43,21 @@ class Host(Backend):
 
     def __init__(self, sharding: Any, work: int) -> None:
         self.sharding, self.work = sharding, work
-        options = (_QUICK if work < LIGHT_WORK else {}) | _FRUGAL | guard.OPTIONS
-        self.options = tuple(options.items())
+
+    @property
+    def options(self) -> tuple[tuple[str, Any], ...]:
+        """XLA's. All were chosen for a CPU."""
+        if not _is_on_cpu(self.sharding):
+            return ()
+        quick = _QUICK if self.work < LIGHT_WORK else {}
+        return tuple((quick | _FRUGAL | guard.OPTIONS).items())
 
     def program(self, function: Callable, static: tuple, *constants: Any) -> "Program":
         return Program(self, function, static, constants)
+
+    def placed(self, tree: Any) -> Any:
+        """Where the programs run, so that no call need copy it there."""
+        return jax.tree.map(lambda leaf: _placed(working(leaf), self.sharding), tree)
 
     def loop(self, going: Callable, step: Callable, state: Any) -> Any:
         while going(state):
@@ -112,8 +123,7 @@ class Program:
         self, host: Host, function: Callable, static: tuple, constants: tuple, split: Any = None
     ) -> None:
         self._host, self._split = host, split or host.sharding
-        leaves, tree = jax.tree.flatten(constants)
-        self._constants = [_placed(leaf, host.sharding) for leaf in map(working, leaves)]
+        self._constants, tree = jax.tree.flatten(host.placed(constants))
         self._key = function, static, tree, _forms(self._constants), host.sharding, host.options
         self._known: dict[Any, _Compiling] = {}
 
@@ -126,10 +136,13 @@ class Program:
         return self._known[form], leaves
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.bound(*arguments)()
+        return fetched(self.bound(*arguments)())
 
     def bound(self, *arguments: Any) -> Callable[[], Any]:
-        """The call, ready for any thread to make. JAX's settings are each thread's own."""
+        """The call, ready for any thread to make. Its results stay on the device.
+
+        JAX's settings are each thread's own.
+        """
         compiling, leaves = self.prepare(*arguments)
         program, wide = (
             compiling.program.result(),
@@ -139,14 +152,22 @@ class Program:
         def call() -> Any:
             with jax.enable_x64(wide):
                 if self._split.is_fully_addressable:
-                    return jax.tree.map(np.asarray, program(*self._constants, *leaves))
+                    return program(*self._constants, *leaves)
                 # An argument that the program does not read has no sharding.
                 wanted = program.input_shardings[0][len(self._constants) :]
                 shardings = [sharding or self._host.sharding for sharding in wanted]
                 results = program(*self._constants, *map(_placed, leaves, shardings))
-                return jax.tree.map(np.asarray, _moved(self._host.sharding)(results))
+                return _moved(self._host.sharding)(results)
 
         return call
+
+
+def fetched(tree: Any) -> Any:
+    """In NumPy arrays. All the copies start before any is waited for."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, Array):
+            leaf.copy_to_host_async()
+    return jax.tree.map(np.asarray, tree)
 
 
 def working(leaf: Any) -> Any:
@@ -156,6 +177,10 @@ def working(leaf: Any) -> Any:
     leaf = np.asarray(leaf)
     wanted = {"f": float, "c": complex, "i": np.int32}.get(leaf.dtype.kind)
     return leaf.astype(jax.dtypes.canonicalize_dtype(wanted), copy=False) if wanted else leaf
+
+
+def _is_on_cpu(sharding: Any) -> bool:
+    return all(map(platforms.is_cpu, sharding.device_set))
 
 
 def _forms(leaves: list) -> tuple:
@@ -184,7 +209,8 @@ def _compiling(
         jax.ShapeDtypeStruct(*form, sharding=sharding if i < whole else split)
         for i, form in enumerate(forms)
     ]
-    lowered = jax.jit(lapack.without_hangs(flat), out_shardings=split).lower(*likes)
+    with platforms.tracing_for(cpu=_is_on_cpu(sharding)):
+        lowered = jax.jit(lapack.without_hangs(flat), out_shardings=split).lower(*likes)
     thread = concurrent.futures.ThreadPoolExecutor(1)
     future = thread.submit(_compile, lowered, dict(options))
     thread.shutdown(wait=False)

@@ -1,7 +1,8 @@
 """Running under the caller's JAX context: strict promotion, a mesh, or the inside of `shard_map`.
 
 Users' functions are traced under their own rules of promotion, so that they keep the checks that
-they asked for. Our own code then runs under JAX's standard rules.
+they asked for. Our own code then runs under JAX's standard rules. Products are in full precision
+in both, unless users have chosen another for theirs.
 
 `shard_map` gives each value a type that lists the mesh axes along which it varies, and a loop must
 keep the types of what it carries. A run needs nothing from other shards. So what goes into it is
@@ -11,7 +12,7 @@ relabelled as the same on every shard, and what comes out is relabelled as varyi
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,20 +20,31 @@ from jax.extend.core import JaxprEqn, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 
 from homjax.arguments import is_traced
+from homjax.platforms import full_precision
 from homjax.runtime.tracing import Traced, trace
 from homjax.spaces.base import Space
 
 Axes = frozenset[Any]
 
-_CALLERS = contextvars.ContextVar[tuple[Any, Any] | None]("promotion", default=None)
+
+class _Rules(NamedTuple):
+    """Some of JAX's settings."""
+
+    rank_promotion: Any
+    dtype_promotion: Any
+    precision: str  # of products
+
+
+_STANDARD = _Rules("allow", "standard", "highest")
+_CALLERS = contextvars.ContextVar[_Rules | None]("rules", default=None)
 
 
 @contextlib.contextmanager
 def standard_context() -> Iterator[None]:
-    """JAX's standard promotion, and no mesh unless the call is traced. It also decorates."""
+    """Our own rules, and no mesh unless the call is traced. It also decorates."""
     with contextlib.ExitStack() as stack:
         stack.callback(_CALLERS.reset, _CALLERS.set(_CALLERS.get() or _rules()))
-        stack.enter_context(_promotion("allow", "standard"))
+        stack.enter_context(_under(_STANDARD))
         if not jax.sharding.get_abstract_mesh().empty:
             with contextlib.suppress(ValueError):  # A transformation keeps its mesh.
                 stack.enter_context(jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())))
@@ -41,18 +53,24 @@ def standard_context() -> Iterator[None]:
 
 @contextlib.contextmanager
 def callers_context() -> Iterator[None]:
-    """Within `standard_context`, the caller's promotion again."""
-    with _promotion(*_CALLERS.get() or _rules()):
+    """Within `standard_context`, the caller's rules again."""
+    with _under(_CALLERS.get() or _rules()):
         yield
 
 
-def _rules() -> tuple[Any, Any]:
-    return jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
+def _rules() -> _Rules:
+    with full_precision():
+        precision = jax.default_matmul_precision.value
+    return _Rules(jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value, precision)
 
 
 @contextlib.contextmanager
-def _promotion(rank: Any, dtype: Any) -> Iterator[None]:
-    with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
+def _under(rules: _Rules) -> Iterator[None]:
+    with (
+        jax.numpy_rank_promotion(rules.rank_promotion),
+        jax.numpy_dtype_promotion(rules.dtype_promotion),
+        jax.default_matmul_precision(rules.precision),
+    ):
         yield
 
 

@@ -18,6 +18,7 @@ from homjax.runtime.context import (
     standard_context,
     varying_axes,
 )
+from homjax.runtime.meshes import refuse_split_batch
 from homjax.runtime.tracing import trace_logdensity
 
 __all__ = ["hmc", "nuts"]
@@ -54,7 +55,11 @@ def _without_hangs(method: Callable, inputs: tuple, named: dict) -> Any:
     """Only a traced call can be batched. Another is left alone, so that its values are checked."""
     if not is_traced(inputs, named):
         return method(*inputs, **named)
-    return lapack.without_hangs(lambda inputs, named: method(*inputs, **named))(inputs, named)
+    try:
+        return lapack.without_hangs(lambda inputs, named: method(*inputs, **named))(inputs, named)
+    except Exception:
+        refuse_split_batch(inputs, named)  # Only then, since JAX can batch a fixed number of steps.
+        raise
 
 
 def _readable(leaf: Any) -> Any:

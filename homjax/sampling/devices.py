@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from homjax.backend import PyTree
+from homjax.platforms import chosen_device, default_device
 from homjax.sampling.layout import Device
 from homjax.sampling.result import Result
 
@@ -17,7 +18,8 @@ from homjax.sampling.result import Result
 def accept_devices(devices: Sequence[Device] | None, traced: bool) -> tuple[Device, ...]:
     """The devices to run on."""
     if devices is None:
-        return tuple(jax.local_devices()[:1] if traced else jax.devices())
+        uses_all = not traced and chosen_device() is None
+        return tuple(jax.devices()) if uses_all else (default_device(),)
     if (
         not isinstance(devices, Sequence)
         or not devices
@@ -45,9 +47,8 @@ def place(result: Result, devices: Sequence[Device]) -> Result:
     local = _local(devices)
     if len(local) == 1 or len(result.stats["lp"]) % len(local):
         # Uncommitted where that comes to the same, so that it mixes with arrays from anywhere.
-        unset = jax.config.values["jax_default_device"] is None
-        default = unset and local[0] == jax.local_devices()[0]
-        return jax.device_put(result, None if default else local[0], may_alias=True)
+        device = None if local[0] == default_device() else local[0]
+        return jax.device_put(result, device, may_alias=True)
     return jax.device_put(result, shardings(result, Mesh(np.array(local), ("ensembles",))))
 
 

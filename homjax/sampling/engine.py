@@ -14,12 +14,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from homjax.adaptation.schedule import Segment
 from homjax.backend import row
-from homjax.runtime.compiler import Host, Program, Rehearsal
+from homjax.runtime.compiler import Host, Program, Rehearsal, fetched
 from homjax.runtime.tracing import Traced
 from homjax.sampling import loop
 from homjax.sampling.job import Job
 from homjax.sampling.layout import Device, Layout, by_chain, check_workspace, mesh_for, step_work
-from homjax.sampling.loop import Output, Shared
+from homjax.sampling.loop import Ensemble, Output, Shared
 from homjax.sampling.run import Run, begin, end_window, ending
 from homjax.spaces.base import Space
 
@@ -61,19 +61,18 @@ class Engine:
     """Making one starts to compile the loop, and if it is `warming`, what ends a window."""
 
     def __init__(self, host: Host, job: Job, run: Run, warming: bool) -> None:
-        self._job = job
+        self._host, self._job = host, job
         mesh = mesh_for(job.layout, job.devices)
-        each_ensemble = [np.s_[i : i + 1] for i in range(job.layout.num_ensembles)]
-        self._parts = [np.s_[:]] if mesh else each_ensemble
-        self._threads = concurrent.futures.ThreadPoolExecutor(len(self._parts))
+        self._num_threads = 1 if mesh else job.layout.num_ensembles
+        self._threads = concurrent.futures.ThreadPoolExecutor(self._num_threads)
+        self._source: Shared | None = None  # of what is on the device
 
         split = NamedSharding(mesh, loop.BY_ENSEMBLE) if mesh else None
         static = job.sampler, job.layout.capacity, mesh
         self._loop = Program(host, loop.advance, static, (job.target,), split)
         segment = loop.packed_segment(job.schedule.drawing(0, 0))
-        compiling, _ = self._loop.prepare(
-            self._shared(run), segment, row(run.ensembles, self._parts[0])
-        )
+        ensembles = run.ensembles if mesh else row(run.ensembles, np.s_[:1])
+        compiling, _ = self._loop.prepare(self._shared(run), segment, ensembles)
         self._compiled = compiling.program
         if warming and not compiling.program.done():
             rehearsal = Rehearsal(host.sharding, host.work)
@@ -82,21 +81,41 @@ class Engine:
     def check_memory(self) -> None:
         """Once the loop is compiled. The ensembles of one device all run at once."""
         if (memory := self._compiled.result().memory_analysis()) is not None:
-            needed = memory.temp_size_in_bytes * len(self._parts)
+            needed = memory.temp_size_in_bytes * self._num_threads
             check_workspace(needed, self._job.num_chains, self._job.devices)
 
     def _shared(self, run: Run) -> Shared:
         return run.shared._replace(tuning=self._job.sampler.move.for_step(run.shared.tuning))
 
-    def advance(self, run: Run, segment: Segment) -> tuple[Run, Output]:
-        """The run after a segment, and its draws as (chain, draw). In warm-up there are none."""
-        shared, packed = self._shared(run), loop.packed_segment(segment)
-        calls = [self._loop.bound(shared, packed, row(run.ensembles, part)) for part in self._parts]
-        others = [self._threads.submit(call) for call in calls[1:]]
-        results = [calls[0](), *(other.result() for other in others)]
-        ensembles, outputs = zip(*results, strict=True)
+    def advance(self, run: Run, segment: Segment) -> tuple[Run, Output | None]:
+        """The run after a segment, and its draws as (chain, draw). In warm-up there are none.
 
-        drawn = np.s_[:, :, : 0 if segment.tunes else segment.draws]
-        output = jax.tree.map(lambda *parts: np.concatenate(parts), *row(outputs, drawn))
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *ensembles)
-        return run._replace(ensembles=joined), by_chain(output, self._job.num_chains)
+        Unless threads share the work, the run's ensembles stay on the devices, for the next call.
+        """
+        packed = loop.packed_segment(segment)
+        if self._num_threads > 1:
+            ensembles, output = self._on_threads(self._shared(run), packed, run.ensembles)
+        else:
+            call = self._loop.bound(self._placed(run), packed, run.ensembles)
+            ensembles, output = jax.block_until_ready(call())
+        run = run._replace(ensembles=ensembles)
+        if segment.tunes:
+            return run, None
+        output = row(fetched(output), np.s_[:, :, : segment.draws])
+        return run, by_chain(output, self._job.num_chains)
+
+    def _placed(self, run: Run) -> Shared:
+        """`_shared`, which is sent only when it has changed, since a mass may be large."""
+        if self._source is not run.shared:
+            self._on_device = self._host.placed(self._shared(run))
+            self._source = run.shared
+        return self._on_device
+
+    def _on_threads(
+        self, shared: Shared, segment: Array, ensembles: Ensemble
+    ) -> tuple[Ensemble, Output]:
+        parts = [row(ensembles, np.s_[i : i + 1]) for i in range(self._num_threads)]
+        calls = [self._loop.bound(shared, segment, part) for part in parts]
+        others = [self._threads.submit(lambda call: fetched(call()), call) for call in calls[1:]]
+        results = [fetched(calls[0]()), *(other.result() for other in others)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

@@ -19,7 +19,7 @@ from homjax.backend import row
 from homjax.diagnostics.failure import explain
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.kernels.noise import as_seed
-from homjax.runtime.compiler import working
+from homjax.runtime.compiler import fetched, working
 from homjax.runtime.interrupts import Interrupts
 from homjax.runtime.progress import Bar
 from homjax.runtime.threads import one_blas_thread
@@ -85,7 +85,10 @@ class _Now(NamedTuple):
     """They change as one, so that Ctrl-C finds them in agreement."""
 
     iteration: int
-    run: Run
+    run: Run  # Its ensembles may be on the devices.
+
+    def on_host(self) -> "_Now":
+        return self._replace(run=fetched(self.run))
 
 
 class _Runner:
@@ -127,7 +130,7 @@ class _Runner:
 
     def result(self) -> Result:
         """The run so far."""
-        iteration, run = self.now
+        iteration, run = self.now.on_host()
         output = row(self.buffers, np.s_[:, : self.schedule.draws_by(iteration)])
         with np.errstate(all="ignore"):
             return assemble(self.job, run, output)
@@ -142,7 +145,7 @@ class _Runner:
         """Write the run so far to the checkpoint, if there is one."""
         if self.checkpoint and self._now is not None:
             fields = fields_of(self.result())
-            self.checkpoint.save(snapshots.to_snapshot(self.job, *self.now, fields))
+            self.checkpoint.save(snapshots.to_snapshot(self.job, *self.now.on_host(), fields))
 
     def _gaps(self) -> list[Gap]:
         if self.checkpoint is None:
@@ -197,7 +200,7 @@ class _Runner:
             iterations = min(math.ceil(self.per_call), iterations)
             run, _, seconds = self._advance(self.schedule.warming(window, first, iterations))
             if first + iterations == window.stop:
-                run = self._end_window(run, window)
+                run = self._end_window(fetched(run), window)
         self._now = _Now(first + iterations, run)
         self._attend(iterations, seconds, save=self.now.iteration == self.schedule.num_warmup)
 
@@ -223,7 +226,7 @@ class _Runner:
             self._now = _Now(segment.stop, run)
             self._attend(segment.draws * schedule.thin, seconds)
 
-    def _advance(self, segment: Segment) -> tuple[Run, Output, float]:
+    def _advance(self, segment: Segment) -> tuple[Run, Output | None, float]:
         """Also returns the seconds that it took."""
         began = time.perf_counter()
         run, output = self.engine.advance(self.now.run, segment)
@@ -238,7 +241,7 @@ class _Runner:
         if saves:
             self._save_together()
         if self.bar:
-            counts = by_chain(self.now.run.ensembles.counts, self.job.num_chains)
+            counts = by_chain(fetched(self.now.run.ensembles.counts), self.job.num_chains)
             self.bar.show(self.now.iteration, tallies.counts_of(counts).divergences.sum())
         if stops:
             raise KeyboardInterrupt

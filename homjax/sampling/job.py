@@ -23,6 +23,7 @@ from homjax.dynamics.mass import accept_mass
 from homjax.kernels.algorithms import sampleable
 from homjax.linalg import sparse
 from homjax.runtime.context import Axes, enter_shard, varying_axes
+from homjax.runtime.meshes import refuse_split_batch
 from homjax.sampling import layout
 from homjax.sampling.devices import accept_devices
 from homjax.sampling.initial import accept_init, num_temperatures
@@ -134,6 +135,7 @@ def prepare(
 
     functions = Functions(logdensity, keep, reference)
     target = functions.traced(space)
+    refuse_split_batch(key, init, mass, target_acceptance, target)
     axes = varying_axes(key, init, mass, target_acceptance, target)
     key, init, mass, target_acceptance = enter_shard(axes, (key, init, mass, target_acceptance))
     target = _with_numbers(

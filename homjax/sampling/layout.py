@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from homjax import platforms
 from homjax.adaptation.options import Settings
 from homjax.backend import PyTree, T
 from homjax.dynamics.positions import position_size
@@ -48,7 +49,7 @@ def by_chain(tree: T, num_chains: int | None = None) -> T:
 def deal(num_chains: int, devices: Sequence[Device], work: int, kept: PyTree) -> Layout:
     """An ensemble for each device, or for each core if a chain's `work` in a step repays it."""
     most = len(devices)
-    if most == 1 and devices[0].platform == "cpu":
+    if most == 1 and platforms.is_cpu(devices[0]):
         most = max(1, min(_num_cores(), num_chains * work // _WORK_PER_CORE))
     size = math.ceil(num_chains / most)
     capacity = max(1, min(_MOST_DRAWS_A_CALL, _BUFFER_BYTES // (size * _bytes_per_draw(kept))))

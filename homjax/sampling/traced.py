@@ -18,6 +18,7 @@ from homjax.adaptation.state import ChainState
 from homjax.backend import TRACING, any_in_batch, select
 from homjax.kernels.noise import as_seed
 from homjax.linalg import sparse
+from homjax.platforms import on_accelerator, specialised
 from homjax.runtime import guard
 from homjax.runtime.context import leave_shard
 from homjax.runtime.no_gradient import forbid_gradient
@@ -65,23 +66,28 @@ def run_traced(job: Job, placed: bool, bar: bool) -> Result:
     layout, mesh = job.layout._replace(capacity=capacity), None
     if placed:
         mesh = mesh_for(layout, job.devices) or Mesh(np.array(job.devices[:1]), ("ensembles",))
-    blocked = job.devices[0].platform == "cpu" and not (placed or bar)
 
     arrays = _Arrays(job.key, job.sparsity, *jax.lax.stop_gradient((target, job.init)))
     blanks: dict = dict.fromkeys(_Arrays._fields)
     program = job._replace(sampler=sampler, layout=layout, devices=(), **blanks)
-    result = _run(program, mesh, bar, blocked, arrays)
+    result = _run(program, mesh, bar, arrays)
     return leave_shard(job.varying, forbid_gradient(result, (target, job.init)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _run(program: Job, mesh: Mesh | None, bar: bool, blocked: bool, arrays: _Arrays) -> Result:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(program: Job, mesh: Mesh | None, bar: bool, arrays: _Arrays) -> Result:
     @jax.jit
     def scan(arrays: _Arrays) -> Result:
         return _scan(program._replace(**arrays._asdict()), mesh, bar)
 
-    run = jax.jit(guard.fenced(scan, differentiable=False))
-    result = (in_blocks(run) if blocked else run)(arrays)
+    @specialised
+    def run(arrays: _Arrays) -> Result:
+        if on_accelerator():
+            return scan(arrays)
+        fenced = jax.jit(guard.fenced(scan, differentiable=False))
+        return (fenced if mesh or bar else in_blocks(fenced))(arrays)
+
+    result = run(arrays)
     if mesh is None:
         return result
     return jax.lax.with_sharding_constraint(result, shardings(result, mesh))

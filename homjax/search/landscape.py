@@ -21,7 +21,7 @@ from homjax.runtime.rounding import NUM_FACTORS, perturbed
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Frame, Position, Space
 
-_EXACT = np.ones(NUM_FACTORS)
+_EXACT = np.ones(NUM_FACTORS, np.float32)  # so that it is the same array in either precision
 _ROUNDING = 4  # epsilons, the least relative error of a log density
 
 

@@ -112,9 +112,16 @@ def _other_function(call: Identity, old: dict[str, Any], version: int) -> str | 
                 return f"its {name} had other {part}"
         if new.whole != whole and new.outline == outline:
             return f"its {name} had other numbers, or the same ones in other places"
-        if new.whole != whole and whole is not None and same_jax:
+        # Earlier formulas included any precision that was asked of a product.
+        comparable = same_jax and not (version < _LAST_RESPELLING and _has_products(function))
+        if new.whole != whole and whole is not None and comparable:
             return f"its {name} had another formula"
     return None
+
+
+def _has_products(function: Traced | None) -> bool:
+    steps = equations(function.code.jaxpr) if function else []
+    return any("precision" in equation.params for equation in steps)
 
 
 def _calls_homjax(function: Traced | None) -> bool:

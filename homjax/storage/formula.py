@@ -18,7 +18,8 @@ from homjax.runtime.tracing import Traced
 
 _UNORDERED = {"add", "mul"}
 _COPIES = {"copy", "copy_p", "convert_element_type", "device_put", "stage"}
-_HINTS = ("sharding", "layout", "mesh", "unroll")  # in the names of parameters that change no value
+# In the names of parameters that change no value, or only its rounding.
+_HINTS = ("sharding", "layout", "mesh", "unroll", "precision")
 
 
 class Formula(NamedTuple):

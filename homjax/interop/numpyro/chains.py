@@ -23,6 +23,7 @@ from homjax.backend import TRACING, Backend, repeated, row
 from homjax.diagnostics.health import Health
 from homjax.dynamics.hamiltonian import Evaluation
 from homjax.kernels.noise import as_seed
+from homjax.platforms import default_device
 from homjax.runtime.compiler import working
 from homjax.runtime.guard import guarded_jit
 from homjax.sampling import loop, tallies
@@ -102,7 +103,7 @@ def first_state(
     if is_traced(warm, target, tuned, jax.device_put(0)):
         return _traced_state(TRACING, chains, resumed, warm, target, tuned, i)
     space = warm.sampler.settings.space
-    host = host_on(jax.local_devices()[:1], chains.layout, space, target.logdensity)
+    host = host_on([default_device()], chains.layout, space, target.logdensity)
     with np.errstate(all="ignore"):
         return jax.tree.map(working, _state(host, chains, resumed, warm, target, tuned, i))
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from homjax.linalg.sparse.entries import diagonal
 from homjax.linalg.sparse.plan import Indices, Plan
+from homjax.platforms import by_platform
 
 HIGHEST = jax.lax.Precision.HIGHEST
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -126,8 +127,8 @@ def cholesky(plan: Plan, entries: Array, shift: ArrayLike) -> Factor:
         start += level.workspace
         # On a CPU, a batched LAPACK call waits for XLA's thread pool from inside it, and as many at
         # once as there are cores never return. So there the fronts go one by one.
-        A, solved = jax.lax.platform_dependent(
-            fronts[:, :, :k], cpu=partial(jax.lax.map, _eliminate), default=jax.vmap(_eliminate)
+        A, solved = by_platform(
+            fronts[:, :, :k], cpu=partial(jax.lax.map, _eliminate), other=jax.vmap(_eliminate)
         )
         inverse, B = solved[:, :, :k], solved[:, :, k:].mT
         schur = fronts[:, k:, k:] - jnp.matmul(B, B.mT, precision=HIGHEST)

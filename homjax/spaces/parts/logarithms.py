@@ -83,7 +83,9 @@ def _log_positive(A: Array) -> Array:
 
 def log_gram(F: Array) -> Array:
     """log F Fᵀ. It is formed where it is nearly diagonal, so that small eigenvalues survive."""
-    U = jnp.linalg.svd(jax.lax.stop_gradient(F))[0]
+    # The SVD keeps the small directions of rows in very different units only if the largest lead.
+    order = jnp.argsort(-jnp.max(jnp.abs(F), axis=1))
+    U = jnp.linalg.svd(jax.lax.stop_gradient(F)[order])[0][jnp.argsort(order)]
     graded = matmul(U.T, F)
     return matmul(matmul(U, _log_positive(matmul(graded, graded.T))), U.T)
 

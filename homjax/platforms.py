@@ -1,0 +1,157 @@
+"""One text, of which a CPU gets one form and a GPU or TPU another.
+
+A CPU takes a branch or a turn of a loop for nothing, and gains from small blocks of work. A GPU
+must report to its host at each, and wants all the work at once. Which it will be is known only when
+a program is lowered, since a CPU host may export for a GPU. So code asks in one of two ways:
+
+- `by_platform` works anywhere. Where the answer is open it traces both forms.
+- `on_accelerator` is a plain condition, which holds only where the answer is known: in a direct
+  call, and inside a `specialised` function.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+T = TypeVar("T")
+
+# Whether what is being traced is for a CPU, or None if that is open. JAX's caches respect it.
+_FOR_CPU = jax.make_user_context(None)
+# The settings that change what our code traces to.
+_SETTINGS = (
+    jax.enable_x64,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+    jax.default_matmul_precision,
+)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Products in all the bits of their operands, unless the user has chosen a precision.
+
+    By default a GPU rounds float32 operands to 11 bits, and no chain moves on so rough a density.
+    """
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
+
+
+def chosen_device() -> Any:
+    """The one that `jax.default_device` names, or None."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def default_device() -> Any:
+    """The one on which JAX would make an array."""
+    return chosen_device() or jax.local_devices()[0]
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+@contextlib.contextmanager
+def tracing_for(cpu: bool) -> Iterator[None]:
+    """For code whose platform is known."""
+    with _FOR_CPU(cpu):
+        yield
+
+
+def on_accelerator() -> bool:
+    return _FOR_CPU.value is False
+
+
+def by_platform(*operands: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
+    """One of two functions of the operands, which give the same but for rounding."""
+    if _FOR_CPU.value is None:
+        return jax.lax.platform_dependent(*operands, cpu=cpu, default=other)
+    return (other if on_accelerator() else cpu)(*operands)
+
+
+def specialised(function: Callable, static_argnums: tuple[int, ...] = ()) -> Callable:
+    """`function`, in which the platform is known. It has no derivative, and closes over no tracer.
+
+    It is traced now for the default device. The other form is traced only if it is ever lowered,
+    since tracing a whole run takes seconds. Arguments are positional.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if _FOR_CPU.value is not None:
+            return function(*args)
+        static = {i: args[i] for i in static_argnums}
+        leaves, tree = jax.tree.flatten([None if i in static else a for i, a in enumerate(args)])
+        settings = [(setting, setting.value) for setting in _SETTINGS]
+        settings += [(jax.sharding.use_abstract_mesh, mesh) for mesh in _meshes(leaves)[:1]]
+
+        def for_platform(cpu: bool, *leaves: Array) -> Any:
+            with contextlib.ExitStack() as stack:
+                for setting, value in settings:
+                    stack.enter_context(setting(value))
+                stack.enter_context(tracing_for(cpu))
+                return function(
+                    *(static.get(i, a) for i, a in enumerate(jax.tree.unflatten(tree, leaves)))
+                )
+
+        cpu = is_cpu(default_device())
+        usual = functools.partial(for_platform, cpu)
+        jaxpr, output = jax.make_jaxpr(usual, return_shape=True)(*leaves)
+
+        def unusual(*leaves: Array) -> list[Array]:
+            return jax.tree.leaves(for_platform(not cpu, *leaves))
+
+        results = _specialised.bind(*leaves, jaxpr=jaxpr, cpu=cpu, unusual=unusual)
+        return jax.tree.unflatten(jax.tree.structure(output), results)
+
+    return call
+
+
+def _meshes(leaves: list[Array]) -> list[Any]:
+    """The context's, and those of some arrays. A loop must make its own arrays on theirs."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in leaves)]
+    return [mesh for mesh in meshes if not mesh.empty]
+
+
+class _Specialised(Primitive):
+    """Its `jaxpr` is for a CPU if `cpu`, and else for the others. `unusual` is the second form."""
+
+    multiple_results = True
+
+    def is_high(self, *avals: Any, **params: Any) -> bool:
+        """Newer JAX would ask for a rule to expand the program early, but lowering does that."""
+        return False
+
+
+_specialised = _Specialised("specialised")
+
+
+def _usual(*operands: Array, jaxpr: ClosedJaxpr, cpu: bool, unusual: Callable) -> list[Array]:
+    return jaxpr_as_fun(jaxpr)(*operands)
+
+
+def _form(wanted: bool, *operands: Array, jaxpr: ClosedJaxpr, cpu: bool, unusual: Callable) -> Any:
+    return (jaxpr_as_fun(jaxpr) if wanted == cpu else unusual)(*operands)
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[Any], jaxpr: ClosedJaxpr, cpu: bool, unusual: Callable
+) -> tuple[list[Array], list[int]]:
+    mapped = functools.partial(jax.vmap, in_axes=tuple(axes))
+    with tracing_for(cpu):
+        jaxpr = jax.make_jaxpr(mapped(jaxpr_as_fun(jaxpr)))(*operands)
+    results = _specialised.bind(*operands, jaxpr=jaxpr, cpu=cpu, unusual=mapped(unusual))
+    return results, [0] * len(results)
+
+
+_specialised.def_impl(_usual)
+_specialised.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
+batching.primitive_batchers[_specialised] = _batch
+mlir.register_lowering(_specialised, mlir.lower_fun(functools.partial(_form, False)))
+mlir.register_lowering(_specialised, mlir.lower_fun(functools.partial(_form, True)), platform="cpu")
