@@ -8,7 +8,7 @@ OLDEST := .venv-oldest
 PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 
 .PHONY: demo test test-as-users test-older-jax test-exhaustive test-derivatives test-install test-oldest lint
-.PHONY: docs docs-outputs notebooks bench race
+.PHONY: test-gpu docs docs-outputs notebooks bench race
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/pca.py
@@ -33,6 +33,10 @@ test-exhaustive: $(VENV)/.test
 # check_grads on every space with every integrator. Nearly all of its time is compilation.
 test-derivatives: $(VENV)/.test
 	HOMJAX_EXHAUSTIVE=1 HOMJAX_EVERY_PAIR=1 $(BIN)/python -m pytest -q -n auto tests/dynamics/test_derivatives.py
+
+# On an NVIDIA GPU, the statistical tests and a benchmark. Without one, compiling for an H100.
+test-gpu:
+	PYTHON=$(PYTHON) bash tests/gpu/run.sh $(ARGS)
 
 # The quickstart from a wheel and from a git URL, each in a fresh environment.
 test-install:
@@ -61,7 +65,7 @@ notebooks: $(VENV)/.notebooks
 
 # These rewrite benchmarks/results and the tables in the docs. Keep the machine idle.
 bench: race
-	for name in batch many_chains modes calibration graphs report; do \
+	for name in batch many_chains training modes calibration graphs report; do \
 		$(PEERS)/bin/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -1,11 +1,11 @@
-"""Write the stored results of the race, the batches and the many chains into the manual.
+"""Write the stored results of the race, the batches, the many chains and training into the manual.
 
 python -m benchmarks.report
 """
 
 from pathlib import Path
 
-from benchmarks import batch, many_chains
+from benchmarks import batch, many_chains, training
 from benchmarks.race import report, results
 from benchmarks.race.processes import ROOT
 from benchmarks.race.results import Record
@@ -91,6 +91,7 @@ def write(folder: Path, root: Path) -> None:
         ("batch-memory", batch.peaks, peaks),
         ("large", report.large, large),
         ("many-chains", many_chains.table, chains),
+        ("training", training.table, results.load(folder / training.PATH.name)),
         ("everyone", report.everyone, small | large),
     ]:
         replace_table(root / "docs/benchmarks.md", name, table(found) if found else UNMEASURED)

@@ -24,7 +24,7 @@ T = TypeVar("T")
 # Whether what is being traced is for a CPU, or None if that is open. JAX's caches respect it.
 _FOR_CPU = jax.make_user_context(None)
 # The settings that change what our code traces to.
-_SETTINGS = (
+_SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.numpy_rank_promotion,
     jax.numpy_dtype_promotion,
@@ -89,7 +89,8 @@ def specialised(function: Callable, static_argnums: tuple[int, ...] = ()) -> Cal
         static = {i: args[i] for i in static_argnums}
         leaves, tree = jax.tree.flatten([None if i in static else a for i, a in enumerate(args)])
         settings = [(setting, setting.value) for setting in _SETTINGS]
-        settings += [(jax.sharding.use_abstract_mesh, mesh) for mesh in _meshes(leaves)[:1]]
+        if (mesh := _mesh(leaves)) is not None:
+            settings.append((jax.sharding.use_abstract_mesh, mesh))
 
         def for_platform(cpu: bool, *leaves: Array) -> Any:
             with contextlib.ExitStack() as stack:
@@ -113,10 +114,12 @@ def specialised(function: Callable, static_argnums: tuple[int, ...] = ()) -> Cal
     return call
 
 
-def _meshes(leaves: list[Array]) -> list[Any]:
-    """The context's, and those of some arrays. A loop must make its own arrays on theirs."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in leaves)]
-    return [mesh for mesh in meshes if not mesh.empty]
+def _mesh(leaves: list[Array]) -> jax.sharding.AbstractMesh | None:
+    """The context's, or else an explicit one of some arrays, which a loop's own must share."""
+    if not (mesh := jax.sharding.get_abstract_mesh()).empty:
+        return mesh
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 class _Specialised(Primitive):

@@ -18,8 +18,9 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import scale
 
-from examples import covariance, gallery, karate, lattice, network, pca, stool
+from examples import attitude, covariance, gallery, karate, lattice, network, pca, stool
 from tests.cases import as_users
+from tests.closed_forms import rotation_fisher_log_z
 
 matplotlib.use("Agg")
 
@@ -185,6 +186,33 @@ def test_lattice_matches_the_exact_plaquette():
     assert abs(mean - lattice.exact_plaquette(2.0, 4)) < 4 * error
     assert abs(mean - lattice.exact_plaquette(2.2, 4)) > 6 * error
     assert lattice.draw(result, size=4).axes[0].lines[0].get_xdata()[0] == pytest.approx(mean, 1e-4)
+
+
+@as_users
+def test_attitude_network_learns_the_posterior_of_its_simulation():
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    weights = attitude.train(key, *attitude.simulate(rng, 2048)[:2], num_steps=300)
+    readings, attitudes, jammed = attitude.simulate(rng, 400)
+
+    def score(pulls):
+        """The log density at the true attitude, under each matrix Fisher law."""
+        U, singular, Vt = np.linalg.svd(np.asarray(pulls, float))
+        singular[:, 2] *= np.linalg.det(U @ Vt)
+        log_z = np.array(list(map(rotation_fisher_log_z, singular)))
+        return np.sum(pulls * attitudes, axis=(1, 2)) - log_z
+
+    learnt = jax.vmap(lambda y: jax.grad(attitude.logdensity(weights, y))(np.eye(3)))(readings)
+    # The best that one could do who was told which compasses are jammed.
+    rows = readings[:, :3] * ~jammed[:, None], np.zeros((400, 3)), readings[:, 3:]
+    shortfall = score(np.stack(rows, axis=1) / attitude.NOISE**2) - score(learnt)
+    assert -0.1 < shortfall[jammed].mean() < 0.6 and -0.1 < shortfall[~jammed].mean() < 0.6
+    assert score(learnt).mean() > 3  # The uniform density scores 0.
+
+    results = attitude.predict(key, weights, readings[:8])
+    assert results.converged.all()
+    spread = 1 - np.linalg.norm(np.mean(results.draws[:, :, :, 0], axis=(1, 2)), axis=-1)
+    assert spread[::2].max() < 0.1 < spread[1::2].min()  # of north, in the drone's axes
+    assert len(attitude.draw(results, attitudes).axes) == 2
 
 
 def test_gallery_shows_every_figure():

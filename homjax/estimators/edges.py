@@ -6,7 +6,7 @@ a parameter that moves the mode then moves a jump, just as in `jumps.py`.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from homjax.backend import TRACING, row
-from homjax.estimators.jumps import as_vector, doubted, nudged
+from homjax.estimators.jumps import as_vector, live_parameters, nudged, warning_tangent
 from homjax.runtime.tracing import Traced
 from homjax.search.anchor import Anchor
 from homjax.spaces.base import Point, Position, Space
@@ -42,8 +42,8 @@ class _Run(NamedTuple):
 
 def watch_edges(
     space: Space, logdensity: Traced, f: Traced, anchor: Anchor, points: Point
-) -> Traced:
-    """`logdensity`, which warns when it is differentiated in a parameter that moves such a jump."""
+) -> Array:
+    """As `watch_jumps`, for a parameter of `logdensity` that moves such a jump."""
     total = len(jax.tree.leaves(points)[0])
     count = min(total, _MOST_POINTS)
     some = row(points, np.arange(count) * total // count)
@@ -51,22 +51,21 @@ def watch_edges(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(space: Space, logdensity: Traced, run: _Run) -> Traced:
-    return logdensity
+def _watched(space: Space, logdensity: Traced, run: _Run) -> Array:
+    return jnp.zeros(())
 
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)
-def _watched_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Traced, Traced]:
-    tangent = tangents[0]
-    live = [not isinstance(leaf, SymbolicZero) for leaf in tangent.data]
+def _watched_jvp(space: Space, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    zero, live = _watched(space, *primals), live_parameters(tangents[0])
+    if not any(live):
+        return zero, SymbolicZero(jax.typeof(zero))
     logdensity, run = jax.lax.stop_gradient(primals)
-    if any(live):
-        count = len(jax.tree.leaves(run.points)[0])
-        few = jax.vmap(space.lift)(row(run.points, np.arange(_DIRECTIONS) * count // _DIRECTIONS))
-        moves = _moves_mode(space, logdensity, live, run.anchor.position, few)
-        found = TRACING.when(moves, lambda: _feels_anchor(space, run, few), moves)
-        tangent = doubted(found, _MESSAGE, tangent)
-    return _watched(space, *primals), tangent
+    count = len(jax.tree.leaves(run.points)[0])
+    few = jax.vmap(space.lift)(row(run.points, np.arange(_DIRECTIONS) * count // _DIRECTIONS))
+    moves = _moves_mode(space, logdensity, live, run.anchor.position, few)
+    found = TRACING.when(moves, lambda: _feels_anchor(space, run, few), moves)
+    return zero, warning_tangent(found, _MESSAGE, zero, tangents[0])
 
 
 def _moves_mode(

@@ -160,9 +160,9 @@ def _estimate(
     # Both ends are spoilt, as a `where` in the user's code would stop NaN in either direction.
     f, logdensity = nan_unless(ok, (f, logdensity))
     points, shape = pooled(draws), jax.tree.leaves(draws)[0].shape[:2]
-    if anchor is not None and anchor.position is not None:
-        logdensity = watch_edges(space, logdensity, f, anchor, points)
     weights = unbiased_weights(log_ratios(logdensity, points).reshape(shape))
+    if anchor is not None and anchor.position is not None:
+        weights += watch_edges(space, logdensity, f, anchor, points)
     return nan_unless(ok, average(f, points, weights))
 
 

@@ -7,6 +7,7 @@ switch across one of the points nearest to it, and the function is compared on e
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,8 +45,8 @@ _MESSAGES = {
 }
 
 
-def watch_jumps(function: Traced, points: Point, name: str) -> Traced:
-    """`function`, which warns when it is differentiated in a parameter that moves a jump.
+def watch_jumps(function: Traced, points: Point, name: str) -> Array:
+    """A zero to add to an estimate. It warns if differentiated in a parameter that moves a jump.
 
     `name` is `"f"` or `"logdensity"`. Nothing is computed unless a derivative is taken, and the
     program has a switch that depends on both the point and that parameter.
@@ -54,32 +55,34 @@ def watch_jumps(function: Traced, points: Point, name: str) -> Traced:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(name: str, function: Traced, points: Point) -> Traced:
-    return function
+def _watched(name: str, function: Traced, points: Point) -> Array:
+    return jnp.zeros(())
 
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)
-def _watched_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Traced, Traced]:
-    tangent = tangents[0]
-    live = [not isinstance(leaf, SymbolicZero) for leaf in tangent.data]
+def _watched_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    zero, live = _watched(name, *primals), live_parameters(tangents[0])
     function, points = jax.lax.stop_gradient(primals)
     first = jax.tree.map(lambda leaf: leaf[0], points)
-    if shapes := jax.eval_shape(lambda: margins(function, live, first)):
-        sizes = [shape.size for shape in shapes]
-        found = _finds_jump(function, live, points, sizes, name == "logdensity")
-        tangent = doubted(found, _MESSAGES[name], tangent)
-    return _watched(name, *primals), tangent
+    if not (shapes := jax.eval_shape(lambda: margins(function, live, first))):
+        return zero, SymbolicZero(jax.typeof(zero))
+    sizes = [shape.size for shape in shapes]
+    found = _finds_jump(function, live, points, sizes, name == "logdensity")
+    return zero, warning_tangent(found, _MESSAGES[name], zero, tangents[0])
 
 
-def doubted(found: Array, message: str, tangent: Traced) -> Traced:
-    """The tangent, with a warning if a jump was `found`. Where none can be given, it is NaN."""
-    factor = jnp.where(warn_if(found, SamplingWarning, message), jnp.nan, 1)
+def live_parameters(tangent: Traced) -> list[bool]:
+    """Which of a function's data are being differentiated."""
+    return [not isinstance(leaf, SymbolicZero) for leaf in tangent.data]
 
-    def spoil(leaf: Any) -> Any:
-        is_zero = isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0
-        return leaf if is_zero else leaf * factor.astype(leaf.dtype)
 
-    return jax.tree.map(spoil, tangent)
+def warning_tangent(found: Array, message: str, zero: Array, tangent: Traced) -> Array:
+    """That of a watcher's `zero`. It warns if a jump was `found`, and is NaN if it cannot."""
+    factor = jnp.where(warn_if(found, SamplingWarning, message), jnp.nan, 0)
+    moving = itertools.compress(tangent.data, live_parameters(tangent))
+    total = sum(jnp.sum(leaf).real.astype(zero.dtype) for leaf in moving)
+    # Through `zero`, a second derivative reads the warning too, and so does not drop it.
+    return (factor + zero) * total
 
 
 def nudged(function: Traced, live: list[bool], relative: Array, s: Array) -> Traced:
@@ -119,15 +122,18 @@ def _finds_jump(
             row, column, distance = trial
             x = jax.tree.map(lambda leaf: leaf[row], points)
 
-            def value(s: Array) -> Array:
-                value = as_vector(line(s)(x))
+            def values_at(places: Array) -> Array:
+                found = jax.vmap(lambda s: as_vector(line(s)(x)))(places)
+                if not is_density:
+                    return found
                 # A density that falls steadily to zero has no jump, though its logarithm has.
-                return jnp.nan_to_num(jnp.exp(value - values[row])) if is_density else value
+                highest = jnp.fmax(values[row], jnp.nanmax(found))
+                return jnp.nan_to_num(jnp.exp(found - highest))
 
             def crossed(s: Array) -> Array:
                 return all_margins(line(s), x)[column] * jnp.sign(here[row, column]) <= 0
 
-            return _jumps_across(crossed, value, distance, least)
+            return _jumps_across(crossed, values_at, distance, least)
 
         return jnp.any(jax.lax.map(jumps, _trials(here, there - here, sizes), batch_size=8))
 
@@ -158,11 +164,11 @@ def _trials(margin: Array, change: Array, sizes: list[int]) -> tuple[Array, Arra
 
 def _jumps_across(
     crossed: Callable[[Array], Array],
-    value: Callable[[Array], Array],
+    values_at: Callable[[Array], Array],
     distance: Array,
     least: Array,
 ) -> Array:
-    """Whether `value` changes far more at a switch, about `distance` off, than just beside it."""
+    """Whether a value changes far more at a switch, about `distance` off, than just beside it."""
 
     def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         near, far, seen = state
@@ -173,7 +179,7 @@ def _jumps_across(
     start = jnp.zeros_like(distance), 4 * distance, jnp.asarray(False)
     _, switch, seen = jax.lax.fori_loop(0, _HALVINGS, halve, start)
     width = jnp.maximum(jnp.abs(distance) / 32, 4 * jnp.finfo(distance.dtype).eps / _NUDGE)
-    a, b, c, d = jax.vmap(value)(switch + width * jnp.array([-8.0, -1, 1, 8]))
+    a, b, c, d = values_at(switch + width * jnp.array([-8.0, -1, 1, 8]))
     beside = jnp.nan_to_num(jnp.abs(b - a)) + jnp.nan_to_num(jnp.abs(d - c))
     return seen & jnp.any(jnp.abs(c - b) > 2 * beside + least)
 

@@ -33,9 +33,8 @@ def map_points(function: Callable[[Point], Any], points: Point) -> Any:
 
 def log_ratios(logdensity: Traced, points: Point) -> Array:
     """log p_θ − log p_θ₀ at each point: zeros, with the derivatives of `logdensity`."""
-    logdensity = watch_jumps(logdensity, points, "logdensity")
     values = map_points(logdensity, points).astype(float)
-    return values - jax.lax.stop_gradient(values)
+    return values - jax.lax.stop_gradient(values) + watch_jumps(logdensity, points, "logdensity")
 
 
 def unbiased_weights(log_ratios: Array) -> Array:
@@ -52,7 +51,7 @@ def unbiased_weights(log_ratios: Array) -> Array:
 
 def average(f: Traced, points: Point, weights: Array) -> Any:
     """Σ weights × f(points), for weights that sum to 1."""
-    return _weighted_sum(watch_jumps(f, points, "f"), points, weights)
+    return _weighted_sum(f, points, weights + watch_jumps(f, points, "f"))
 
 
 def standard_error(f: Traced, draws: Point) -> Any:

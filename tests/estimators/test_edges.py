@@ -49,7 +49,7 @@ def test_only_a_jump_on_an_edge_that_moves_is_warned_of(space, kappa, harmonic, 
             lambda x: numbers["kappa"] * jnp.cos(2 * (x[0] - numbers["centre"])), space, "p"
         )
         f = trace(lambda x: jnp.sin(harmonic * (x[0] - centre)), space, "f")
-        return watch_edges(space, density, f, anchor, points)(points[0])
+        return watch_edges(space, density, f, anchor, points)
 
     assert warns(jax.jit(jax.grad(total)), {"centre": centre, "kappa": kappa}[live]) == wanted
 

@@ -10,7 +10,8 @@ from jax.scipy import stats
 
 import homjax as hj
 from homjax.estimators.jumps import watch_jumps
-from homjax.estimators.reweighting import unbiased_weights
+from homjax.estimators.reweighting import average, unbiased_weights
+from homjax.runtime import alarm
 from homjax.runtime.tracing import trace
 from tests.cases import EXHAUSTIVE
 from tests.truths import Z_LIMIT
@@ -24,7 +25,7 @@ def warns(function, name="f", transform=jax.jit):
     def mean(t, c):
         points = jnp.asarray(POINTS, float)
         traced = trace(lambda x: function(x, t, c), hj.Euclidean(2), name)
-        return jnp.mean(jax.vmap(watch_jumps(traced, points, name))(points).astype(float))
+        return watch_jumps(traced, points, name)
 
     with warnings.catch_warnings(record=True) as caught, jax.enable_x64(False):
         warnings.simplefilter("always")
@@ -106,9 +107,58 @@ def test_kinks_fixed_jumps_and_guards_are_quiet(name, function):
 def test_a_smooth_function_pays_nothing():
     def mean(t):
         f = trace(lambda x: jnp.sin(t * x[0]) * (x[1] > 1), hj.Euclidean(2), "f")
-        return jnp.mean(jax.vmap(watch_jumps(f, POINTS, "f"))(POINTS))
+        return watch_jumps(f, POINTS, "f")
 
-    assert not jax.make_jaxpr(jax.grad(mean))(0.3).effects
+    assert "top_k" not in str(jax.make_jaxpr(jax.grad(mean))(0.3))
+
+
+def slopes(function):
+    """Of the mean of a function of two parameters, for a batch of the first."""
+
+    def mean(t):
+        f = trace(lambda x: function(x, t, 1.0), hj.Euclidean(2), "f")
+        return average(f, jnp.asarray(POINTS), jnp.full(len(POINTS), 1 / len(POINTS)))
+
+    return jax.jit(jax.vmap(jax.grad(mean)))
+
+
+def leaky(x, t, c):
+    return jax.nn.leaky_relu(x[0] - 3 * t)
+
+
+def step(x, t, c):
+    return x[0] > 3 * t
+
+
+def test_a_batch_calls_python_once_and_only_if_there_is_a_jump(monkeypatch):
+    calls, warn = [], alarm._warn
+    monkeypatch.setattr(alarm, "_warn", lambda *a, **k: calls.append(a) or warn(*a, **k))
+    thresholds = jnp.array([0.3, 0.4, 9.0])
+    assert slopes(leaky).lower(thresholds).as_text().count("callback") == 1
+    assert np.isfinite(slopes(leaky)(thresholds)).all() and not calls
+    with pytest.warns(hj.SamplingWarning, match="moves a jump"):
+        assert np.isfinite(slopes(step)(thresholds)).all()
+    assert len(calls) == 1
+
+
+def test_an_exported_gradient_cannot_warn_and_so_is_nan_where_it_is_wrong():
+    thresholds = jnp.array([0.3, 9.0])
+    exported = jax.export.export(slopes(step), platforms=["cpu", "cuda"])(thresholds)
+    assert "callback" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(thresholds), [np.nan, 0])
+
+
+def test_a_kink_in_a_steep_density_is_quiet():
+    """Across the range that is tried, the density grows past the largest number."""
+
+    def steep(x, t, c):
+        return 2e4 * t * x[1] + jax.nn.leaky_relu(x[0] - 3 * t)
+
+    assert not warns(steep, "logdensity")
+
+
+def test_a_second_derivative_alone_warns_too():
+    assert warns(step, transform=lambda slope: jax.jit(jax.grad(slope)))
 
 
 @pytest.mark.parametrize(("chains", "repeats"), [(1, 1), (4, 1), (3, 5)])

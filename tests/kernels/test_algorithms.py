@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import homjax as hj
-from homjax.kernels.noise import counted_noise, draw_noise
+from homjax.kernels.noise import counted_noise, draw_noise, fixed_normal
 from tests.cases import sample_of
 
 
@@ -117,3 +117,12 @@ def test_a_chain_retries_under_vmap_as_it_would_alone():
 def test_bad_settings_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hj.hmc(lambda x: x[0], hj.Sphere(2), **options)
+
+
+def test_fixed_noise_serves_in_one_precision_and_then_in_the_other():
+    """JAX remembers the precision in which it first met a NumPy array."""
+    programs = []
+    for wide in True, False:
+        with jax.enable_x64(wide):
+            programs.append(jax.jit(lambda x: fixed_normal(5, 2) * x))
+            assert jax.vmap(programs[-1])(jnp.ones((3, 2))).dtype == jnp.zeros(()).dtype

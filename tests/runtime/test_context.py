@@ -114,6 +114,35 @@ with jax.set_mesh(jax.make_mesh((2,), ("data",))), jax.numpy_dtype_promotion("st
     pulls = jax.device_put(jnp.array([1.0, 4.0]), jax.P("data"))
     result = hj.sample(key, lambda x: jnp.sum(pulls * x[2]), hj.Sphere(2), num_warmup=200)
     assert abs(np.mean(np.asarray(result.draws)[..., 2]) - 0.8) < 0.02
+
+explicit = jax.make_mesh((2,), ("runs",), axis_types=(jax.sharding.AxisType.Explicit,))
+batch = jax.device_put(jnp.array([1.0, 2.0, 3.0, 5.0]), jax.NamedSharding(explicit, spec))
+
+
+def of_kappa(call, **options):
+    return lambda kappa: call(key, lambda x: kappa * x[2], hj.Sphere(2), **options)
+
+
+with jax.set_mesh(explicit):
+    for call in hj.sample, hj.log_normalizer, hj.laplace:
+        with pytest.raises(ValueError, match="explicit axis 'runs'.*jax.shard_map"):
+            jax.jit(jax.vmap(of_kappa(call))).trace(batch)
+    cure = jax.shard_map(jax.vmap(of_kappa(hj.log_normalizer)), in_specs=spec, out_specs=spec)
+    exact = np.log(np.sinh(np.asarray(batch)) / np.asarray(batch))
+    assert np.allclose(jax.jit(cure)(batch), exact, atol=0.05)
+
+    both = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), result)
+    both = jax.device_put(both, spec)
+    assert np.array_equal(both.map(lambda x: x[2]).draws[1], np.asarray(result.draws)[..., 2])
+    assert jax.eval_shape(lambda results: results.converged, both).shape == (2,)
+
+whole = jax.device_put(jnp.float32(5), jax.NamedSharding(explicit, jax.P()))
+assert jax.eval_shape(of_kappa(hj.sample, num_warmup=0), whole).draws.shape == (4, 1000, 3)
+
+second = jax.devices()[1]
+with jax.default_device(second):
+    result = hj.sample(key, lambda x: 5 * x[2], hj.Sphere(2), num_warmup=200)
+    assert result.draws.devices() == {second} and result.converged
 """
 
 

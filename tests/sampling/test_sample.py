@@ -137,12 +137,7 @@ EVERY_FAMILY = {
 )
 def test_the_default_path_lowers_for_gpus_and_tpus(family, tempering):
     space = as_space(EVERY_FAMILY[family])
-
-    def density(x):
-        # The projector in `bumpy` is a product of the user's own.
-        with jax.default_matmul_precision("highest"):
-            return bumpy(space)(x)
-
+    density = bumpy(space)  # It has a product of the user's own.
     with jax.enable_x64(False):
         program = jax.jit(lambda key: hj.sample(key, density, space, tempering=tempering).draws)
         text = jax.export.export(program, platforms=["cuda", "tpu"])(

@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
@@ -105,6 +106,18 @@ def test_a_covariance_that_is_singular_but_for_rounding_is_never_passed(given, p
                 space.distance(space.origin, x @ x.T)
         x = units * rng.normal(size=(6, 200)).astype(given)
         assert np.isfinite(space.distance(space.origin, x @ x.T))
+
+
+def test_a_distance_does_not_depend_on_the_order_of_very_different_units():
+    space, rng = hj.SPD(6, "invariant"), np.random.default_rng(0)
+    x = np.logspace(-6, 6, 6)[:, None] * rng.normal(size=(10, 6, 200))
+    covariances = x @ x.mT
+    with mpmath.workdps(60):
+        values = [mpmath.eigsy(mpmath.matrix(S.tolist()))[0] for S in covariances]
+        exact = [float(mpmath.norm(each.apply(mpmath.log))) for each in values]
+    with jax.enable_x64(False):
+        for S in covariances, covariances[:, ::-1, ::-1]:
+            np.testing.assert_allclose(space.distance(space.origin, S), exact, rtol=1e-5)
 
 
 def test_degrees_are_doubted_and_any_convention_of_radians_is_not():
