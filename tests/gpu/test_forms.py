@@ -51,6 +51,13 @@ def test_trajectories_are_the_same(name):
     in_both_forms(lambda: jax.jit(integrate)(7))
 
 
+@pytest.mark.parametrize("norms", [(1e-3, 1e-2), (1e-3, 5.0, 300.0)])
+def test_exponentials_are_the_same_whether_or_not_one_needs_squaring(norms):
+    A = np.random.default_rng(0).normal(size=(5, 5))
+    exponential = jax.vmap(lambda norm: hj.expm(norm * (A - A.T), method="scaling_squaring"))
+    in_both_forms(lambda: jax.jit(exponential)(np.array(norms)))
+
+
 def test_transitions_are_the_same_whether_or_not_a_chain_needs_a_retry():
     H, rng = Hamiltonian(FUNNEL, PLANE, Diagonal(jnp.ones(2))), np.random.default_rng(0)
     x, P, u = rng.normal(size=(200, 2)) * [2, 0.3], rng.normal(size=(200, 2)), rng.random(200)

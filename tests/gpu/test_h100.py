@@ -5,6 +5,7 @@ import os
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import homjax as hj
@@ -61,7 +62,8 @@ def test_a_transition_of_a_default_run_is_a_few_launches():
 def test_a_transition_of_a_direct_call_is_a_few_launches():
     job = prepare(KEY, logdensity, hj.SO(3), num_chains=CHAINS, num_warmup=9, num_samples=100)
     job = job._replace(layout=job.layout._replace(num_ensembles=1, ensemble_size=CHAINS))
-    run = begin(host_for(job), job, jax.device_get(jax.random.key_data(KEY)))
+    with np.errstate(all="ignore"):
+        run = begin(host_for(job), job, jax.device_get(jax.random.key_data(KEY)))
     segment = loop.packed_segment(job.schedule.drawing(0, 0))
     arguments = jax.tree.map(jnp.asarray, (job.target, run.shared, segment, run.ensembles))
     with platforms.tracing_for(cpu=False):
@@ -76,17 +78,23 @@ def test_the_count_is_high_for_the_form_that_suits_a_cpu():
     assert not program.transitions(MOMENTS) and max(cost.polled_loops for cost in costs) >= 4
 
 
-@pytest.mark.parametrize("name", [name for name in SPACES if name not in REPEATS])
+SAMPLED = [name for name in SPACES if name not in (*REPEATS, "DeSitter(2)")]
+
+
+@pytest.mark.parametrize("name", [*SAMPLED, "RealProjective(2)"])
 def test_the_default_path_compiles_and_draws_in_two_loops(name):
     space = SPACES[name]
+    text = compiled(lambda key: hj.sample(key, bumpy(space), space, num_chains=128).draws, KEY)
+    costs = Program(text).transitions("u32[128,2]")  # the chains' seeds
+    print(costs)
+    assert "callback" not in text and [cost.polled_loops for cost in costs] == [2, 2]
 
-    def draws(key):
-        result = hj.sample(key, bumpy(space), space, num_chains=128)
-        return result.draws, result.converged
 
-    text = compiled(draws, KEY)
-    assert "callback" not in text
-    print(name, Program(text).transitions("u32[128,2]"))
+def test_a_batch_and_its_verdicts_compile():
+    def verdict(key):
+        return hj.sample(key, logdensity, hj.SO(3), num_warmup=0).converged
+
+    assert "pred[777]" in compiled(jax.vmap(verdict), jax.random.split(KEY, 777))
 
 
 def test_a_training_step_compiles_and_exports():

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from homjax.backend import TRACING
 from homjax.linalg.products import matmul
+from homjax.platforms import on_accelerator
 
 _MOST_PLAIN = 5
 
@@ -17,6 +19,13 @@ def square(X: Array, times: Array) -> Array:
     Far from normal, many plain squarings err by much more than the condition of the exponential
     explains: a thousand times more for a null rotation of norm 1000.
     """
+    if on_accelerator():
+        # A drift seldom needs any, and one question to the host is cheaper than two loops.
+        return TRACING.when(jnp.any(times > 0), lambda: _squared(X, times), X)
+    return _squared(X, times)
+
+
+def _squared(X: Array, times: Array) -> Array:
     plain = times <= _MOST_PLAIN
     (X,) = _repeat(lambda X: (matmul(X, X),), (X,), jnp.where(plain, times, 0))
     high, low = _repeat(_square_of_sum, (X, jnp.zeros_like(X)), jnp.where(plain, 0, times))
