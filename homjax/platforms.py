@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
@@ -97,9 +97,8 @@ def specialised(function: Callable, static_argnums: tuple[int, ...] = ()) -> Cal
                 for setting, value in settings:
                     stack.enter_context(setting(value))
                 stack.enter_context(tracing_for(cpu))
-                return function(
-                    *(static.get(i, a) for i, a in enumerate(jax.tree.unflatten(tree, leaves)))
-                )
+                arrays = jax.tree.unflatten(tree, leaves)
+                return function(*(static.get(i, own) for i, own in enumerate(arrays)))
 
         cpu = is_cpu(default_device())
         usual = functools.partial(for_platform, cpu)
@@ -108,7 +107,14 @@ def specialised(function: Callable, static_argnums: tuple[int, ...] = ()) -> Cal
         def unusual(*leaves: Array) -> list[Array]:
             return jax.tree.leaves(for_platform(not cpu, *leaves))
 
-        results = _specialised.bind(*leaves, jaxpr=jaxpr, cpu=cpu, unusual=unusual)
+        now = jax.jit(jaxpr_as_fun(jaxpr))  # A branch is batched twice, which `jit` remembers.
+        later = functools.partial(
+            _deferred.bind,
+            function=unusual,
+            avals=tuple(jaxpr.out_avals),
+            does=frozenset(jaxpr.effects),
+        )
+        results = by_platform(*leaves, cpu=now if cpu else later, other=later if cpu else now)
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
     return call
@@ -122,39 +128,35 @@ def _mesh(leaves: list[Array]) -> jax.sharding.AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-class _Specialised(Primitive):
-    """Its `jaxpr` is for a CPU if `cpu`, and else for the others. `unusual` is the second form."""
-
-    multiple_results = True
-
-    def is_high(self, *avals: Any, **params: Any) -> bool:
-        """Newer JAX would ask for a rule to expand the program early, but lowering does that."""
-        return False
+# A call of a `function` that is traced when it is lowered. Its results have the types `avals`,
+# and its effects are in `does`.
+_deferred = Primitive("deferred")
+_deferred.multiple_results = True
 
 
-_specialised = _Specialised("specialised")
+def _call(*operands: Array, function: Callable, **_: Any) -> list[Array]:
+    return function(*operands)
 
 
-def _usual(*operands: Array, jaxpr: ClosedJaxpr, cpu: bool, unusual: Callable) -> list[Array]:
-    return jaxpr_as_fun(jaxpr)(*operands)
-
-
-def _form(wanted: bool, *operands: Array, jaxpr: ClosedJaxpr, cpu: bool, unusual: Callable) -> Any:
-    return (jaxpr_as_fun(jaxpr) if wanted == cpu else unusual)(*operands)
+def _with_axis(size: int, aval: Any) -> Any:
+    sharding = aval.sharding.update(spec=jax.P(None, *aval.sharding.spec))
+    return aval.update(shape=(size, *aval.shape), sharding=sharding)
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[Any], jaxpr: ClosedJaxpr, cpu: bool, unusual: Callable
+    operands: Sequence[Array], axes: Sequence[Any], function: Callable, avals: tuple, does: Any
 ) -> tuple[list[Array], list[int]]:
-    mapped = functools.partial(jax.vmap, in_axes=tuple(axes))
-    with tracing_for(cpu):
-        jaxpr = jax.make_jaxpr(mapped(jaxpr_as_fun(jaxpr)))(*operands)
-    results = _specialised.bind(*operands, jaxpr=jaxpr, cpu=cpu, unusual=mapped(unusual))
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    results = _deferred.bind(
+        *operands,
+        function=jax.vmap(function, tuple(axes)),
+        avals=tuple(_with_axis(size, aval) for aval in avals),
+        does=does,
+    )
     return results, [0] * len(results)
 
 
-_specialised.def_impl(_usual)
-_specialised.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
-batching.primitive_batchers[_specialised] = _batch
-mlir.register_lowering(_specialised, mlir.lower_fun(functools.partial(_form, False)))
-mlir.register_lowering(_specialised, mlir.lower_fun(functools.partial(_form, True)), platform="cpu")
+_deferred.def_impl(_call)
+_deferred.def_effectful_abstract_eval(lambda *_, function, avals, does: (avals, does))
+batching.primitive_batchers[_deferred] = _batch
+mlir.register_lowering(_deferred, mlir.lower_fun(_call))

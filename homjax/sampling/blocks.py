@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from homjax.backend import PyTree
 
@@ -18,6 +19,17 @@ _BLOCK = 64  # problems
 
 def in_blocks(function: Callable) -> Callable:
     """`function`, which under `vmap` takes a large batch in blocks."""
+
+    def call(*arguments: PyTree) -> PyTree:
+        # It is traced now, since JAX's settings may have changed by the time that it is batched.
+        jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = _blocked(jaxpr_as_fun(jaxpr))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(output), results)
+
+    return call
+
+
+def _blocked(function: Callable) -> Callable:
     blocked = jax.custom_batching.custom_vmap(function)
 
     @blocked.def_vmap

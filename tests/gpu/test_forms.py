@@ -125,6 +125,12 @@ def test_the_other_form_is_traced_only_if_it_is_lowered_and_under_the_same_setti
     assert traced[1:] == [(True, "float32")]
 
 
+def test_a_result_that_is_not_read_is_not_lowered():
+    both = platforms.specialised(lambda x: (jnp.sin(x), jnp.cos(x)))
+    text = jax.jit(lambda x: both(x)[1]).lower(1.0).as_text()
+    assert "stablehlo.cosine" in text and "stablehlo.sine" not in text
+
+
 def test_a_direct_call_gives_a_gpu_one_ensemble_and_none_of_the_cpus_options():
     job = functools.partial(prepare, KEY, logdensity, SPHERE, num_chains=512, num_warmup=0)
     assert host_for(job()).options
