@@ -15,7 +15,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from homjax.backend import TRACING, row
-from homjax.estimators.jumps import as_vector, live_parameters, nudged, warning_tangent
+from homjax.estimators.jumps import (
+    as_vector,
+    batched_zero,
+    live_parameters,
+    nudged,
+    warning_tangent,
+)
 from homjax.runtime.tracing import Traced
 from homjax.search.anchor import Anchor
 from homjax.spaces.base import Point, Position, Space
@@ -52,7 +58,7 @@ def watch_edges(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _watched(space: Space, logdensity: Traced, run: _Run) -> Array:
-    return jnp.zeros(())
+    return batched_zero(logdensity, run)
 
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)

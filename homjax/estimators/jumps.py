@@ -56,7 +56,7 @@ def watch_jumps(function: Traced, points: Point, name: str) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _watched(name: str, function: Traced, points: Point) -> Array:
-    return jnp.zeros(())
+    return batched_zero(function, points)
 
 
 @functools.partial(_watched.defjvp, symbolic_zeros=True)
@@ -69,6 +69,17 @@ def _watched_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Array, Any
     sizes = [shape.size for shape in shapes]
     found = _finds_jump(function, live, points, sizes, name == "logdensity")
     return zero, warning_tangent(found, _MESSAGES[name], zero, tangents[0])
+
+
+@jax.custom_batching.custom_vmap
+def batched_zero(*trees: Any) -> Array:
+    """It has the trees' batch axes. A custom derivative may have none that its value lacks."""
+    return jnp.zeros(())
+
+
+@batched_zero.def_vmap
+def _zero_with_axis(size: int, batched: Any, *trees: Any) -> tuple[Array, bool]:
+    return jnp.broadcast_to(batched_zero(*trees), (size,)), True
 
 
 def live_parameters(tangent: Traced) -> list[bool]:

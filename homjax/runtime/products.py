@@ -18,10 +18,11 @@ from homjax.runtime.jaxprs import Rewriter
 
 _TINY = 1000  # multiplications, up to which a product is quicker as a sum
 _SMALL = 128**2  # entries of a matrix that is cheap to transpose
+_EXACT = None, (jax.lax.Precision.HIGHEST,) * 2  # The search keeps any other, so the loop must too.
 
 
 def _replace(equation: JaxprEqn) -> list[JaxprEqn]:
-    if equation.primitive.name != "dot_general":
+    if equation.primitive.name != "dot_general" or equation.params["precision"] not in _EXACT:
         return [equation]
     avals: list[Any] = [var.aval for var in (*equation.invars, *equation.outvars)]
     plain = [jax.core.ShapedArray(aval.shape, avals[2].dtype) for aval in avals]

@@ -119,7 +119,7 @@ def slopes(function):
         f = trace(lambda x: function(x, t, 1.0), hj.Euclidean(2), "f")
         return average(f, jnp.asarray(POINTS), jnp.full(len(POINTS), 1 / len(POINTS)))
 
-    return jax.jit(jax.vmap(jax.grad(mean)))
+    return jax.jit(jax.grad(lambda batch: jax.vmap(jax.jit(mean))(batch).sum()))
 
 
 def leaky(x, t, c):

@@ -18,6 +18,11 @@ def test_products_keep_their_values(formula, size):
     np.testing.assert_allclose(found, np.einsum(formula, A, B), atol=1e-12)
 
 
+def test_a_product_keeps_a_lower_precision_that_was_chosen_for_it():
+    rough = REWRITER.function(lambda A: jnp.matmul(A, A, precision="BF16_BF16_F32"))
+    assert "BF16_BF16_F32" in str(jax.make_jaxpr(rough)(jnp.ones((3, 3), jnp.float32)))
+
+
 def dispatches(function, directory, *arguments):
     program = jax.jit(function).lower(*arguments).compile({"xla_cpu_multi_thread_eigen": False})
     options = jax.profiler.ProfileOptions()
