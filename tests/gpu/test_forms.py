@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import homjax as hj
 from homjax import platforms
@@ -54,8 +55,9 @@ def test_trajectories_are_the_same(name):
 @pytest.mark.parametrize("norms", [(1e-3, 1e-2), (1e-3, 5.0, 300.0)])
 def test_exponentials_are_the_same_whether_or_not_one_needs_squaring(norms):
     A = np.random.default_rng(0).normal(size=(5, 5))
-    exponential = jax.vmap(lambda norm: hj.expm(norm * (A - A.T), method="scaling_squaring"))
-    in_both_forms(lambda: jax.jit(exponential)(np.array(norms)))
+    exponential = jax.vmap(lambda norm: hj.expm(norm * (A - A.T)))
+    found = in_both_forms(lambda: jax.jit(exponential)(np.array(norms)))
+    np.testing.assert_allclose(found, [scipy.linalg.expm(n * (A - A.T)) for n in norms], atol=1e-9)
 
 
 def test_transitions_are_the_same_whether_or_not_a_chain_needs_a_retry():

@@ -8,7 +8,7 @@ from jax import Array
 
 from homjax.backend import TRACING
 from homjax.linalg.products import matmul
-from homjax.platforms import on_accelerator
+from homjax.platforms import by_platform
 
 _MOST_PLAIN = 5
 
@@ -19,12 +19,15 @@ def square(X: Array, times: Array) -> Array:
     Far from normal, many plain squarings err by much more than the condition of the exponential
     explains: a thousand times more for a null rotation of norm 1000.
     """
-    if on_accelerator():
-        # A drift seldom needs any, and one question to the host is cheaper than two loops.
-        return TRACING.when(jnp.any(times > 0), lambda: _squared(X, times), X)
-    return _squared(X, times)
+    return by_platform(X, times, cpu=_squared, other=_squared_if_needed)
 
 
+def _squared_if_needed(X: Array, times: Array) -> Array:
+    """A drift seldom needs any, and one question to a GPU's host is cheaper than two loops."""
+    return TRACING.when(jnp.any(times > 0), lambda: _squared(X, times), X)
+
+
+@jax.jit
 def _squared(X: Array, times: Array) -> Array:
     plain = times <= _MOST_PLAIN
     (X,) = _repeat(lambda X: (matmul(X, X),), (X,), jnp.where(plain, times, 0))
