@@ -51,6 +51,8 @@ class Options:
     # transitions between them.
     settled_esjd: float = 0.9
     enough_transitions: int = 600
+    # With a target ESS, fewer will do, since the draws go on if they mix worse than was hoped.
+    enough_transitions_if_brief: int = 200
     # Many chains have forgotten their starts once their ESJDs add up to this.
     relaxations: float = 6.0
 

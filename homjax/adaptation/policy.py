@@ -2,6 +2,8 @@
 
     from                 to          if
     ADAPTING             SETTLED     the chains mix well under a mass that has stopped changing
+    ADAPTING             READY       the same in a brief warm-up, and no step was unstable
+    READY                SETTLED     its short trial of that mass shows any trouble
     SETTLED              ADAPTING    they mix slowly after all, once that mass has been tried
     ADAPTING             CAUTIOUS    the last mass leaves a winding ridge, on which steps fail
     CAUTIOUS             SETTLED     as from ADAPTING, if a run carries on from a cautious state
@@ -38,6 +40,7 @@ class Stage(enum.IntEnum):
     GAVE_UP = 3  # The same, and trajectories are short from here on.
     FAILED = 4  # to start. No step is taken.
     CAUTIOUS = 5  # Steps are smaller, retries keep their length, and a draw is more transitions.
+    READY = 6  # Only the `trial` window remains.
 
 
 class Collapse(enum.IntEnum):
@@ -119,6 +122,8 @@ def next_progress(
     first_that_holds = [
         (has_stopped(old), old.stage),
         (collapsed & _is_hopeless(old, evidence, window), Stage.GAVE_UP),
+        (_is_ready(settings, old, evidence, window, num_chains), Stage.READY),
+        ((old.stage == Stage.READY) & ~collapsed, Stage.SETTLED),
         (_settles(settings, old, evidence, window, num_chains), Stage.SETTLED),
         (_stays_settled(options, old, evidence, window), Stage.SETTLED),
         (collapsed, Stage.COLLAPSING),
@@ -141,15 +146,33 @@ def mixes_well(options: Options, evidence: Evidence, window: Window) -> Array:
     return namespace(mixes).asarray(mixes)
 
 
+def _is_ready(
+    settings: Settings, old: Progress, evidence: Evidence, window: Window, num_chains: int
+) -> Array:
+    """Whether a brief warm-up has met nothing that more tuning would cure."""
+    options = settings.options
+    smooth = (evidence.unstable == 0) & (evidence.collapse == Collapse.NONE)
+    agree = evidence.pooled_esjd > options.wanted_esjd
+    judged = window.stop * num_chains >= options.enough_transitions_if_brief
+    mixes = evidence.forgot_starts | (judged & (evidence.esjd > options.settled_esjd))
+    settles = _is_steady(settings, old, evidence, window) & mixes & (window.stop >= FIRST_VERDICT)
+    passes_trial = window.trial & (evidence.esjd > options.wanted_esjd)
+    return window.brief & smooth & ((settles & agree) | passes_trial)
+
+
 def _settles(
     settings: Settings, old: Progress, evidence: Evidence, window: Window, num_chains: int
 ) -> Array:
-    """Chains that cross between modes need every window, to meet them all."""
     options = settings.options
-    steady = evidence.steady & (evidence.restarts == 0)
     seen_enough = window.stop * num_chains >= options.enough_transitions
+    steady = _is_steady(settings, old, evidence, window)
+    return steady & mixes_well(options, evidence, window) & seen_enough
+
+
+def _is_steady(settings: Settings, old: Progress, evidence: Evidence, window: Window) -> Array:
+    """Whether the mass may stay. Chains that cross between modes need every window to meet all."""
     may_settle = refits(old, window) & (not settings.multimodal)
-    return may_settle & mixes_well(options, evidence, window) & steady & seen_enough
+    return may_settle & evidence.steady & (evidence.restarts == 0)
 
 
 def _stays_settled(options: Options, old: Progress, evidence: Evidence, window: Window) -> Array:
@@ -188,13 +211,20 @@ def has_stopped(progress: Progress) -> Array:
     return (progress.stage == Stage.GAVE_UP) | (progress.stage == Stage.FAILED)
 
 
+def has_settled(progress: Progress) -> Array:
+    """Whether the chains mix so well that warm-up ends early."""
+    return (progress.stage == Stage.SETTLED) | (progress.stage == Stage.READY)
+
+
 def is_adapting(progress: Progress) -> Array:
     """Whether the run takes every window."""
-    return (progress.stage != Stage.SETTLED) & ~has_stopped(progress)
+    return ~has_settled(progress) & ~has_stopped(progress)
 
 
 def takes(progress: Progress, window: Window) -> Array:
-    return is_adapting(progress) | (window.needed & (progress.stage != Stage.FAILED))
+    usual = is_adapting(progress) | (window.needed & (progress.stage != Stage.FAILED))
+    is_ready = progress.stage == Stage.READY
+    return (is_ready & window.trial) | (~is_ready & ~window.trial & usual)
 
 
 def refits(progress: Progress, window: Window) -> Array:

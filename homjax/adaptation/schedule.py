@@ -14,6 +14,7 @@ _GROWTH = 1.6
 _LAST_REFIT = 0.65  # of warm-up; the rest tunes the step size and the length for the final mass
 _FIRST_LENGTH = 0.1  # of warm-up; before it, chains have no spread by which to judge a length
 _FINAL_TRANSITIONS = 480  # of all chains, which tune the step size of a run that has settled
+_TRIAL_TRANSITIONS = 120  # the same for a run that is ready
 _LONGEST_FINAL = 200  # iterations
 # A window that refits allows one step for so many iterations of warm-up, and at least so many.
 _ITERATIONS_A_STEP, _LEAST_STEPS = 5, 3
@@ -30,6 +31,8 @@ class Window(NamedTuple):
     needed: np.bool_ = _YES  # whether a run that has settled, or given up, still takes it
     goes_on: np.bool_ = _NO  # whether the next window, if it is taken, carries on its averages
     before_final: np.bool_ = _NO  # whether another follows, under a mass that will not change
+    brief: np.bool_ = _NO  # whether its warm-up is to end as soon as the evidence allows
+    trial: np.bool_ = _NO  # whether it is the last of a run that is ready, and taken by no other
 
 
 class Segment(NamedTuple):
@@ -58,6 +61,7 @@ class Schedule(NamedTuple):
     thin: int
     max_steps: int
     num_chains: int
+    brief: bool = False  # as for a `Window`
 
     @property
     def num_iterations(self) -> int:
@@ -67,8 +71,10 @@ class Schedule(NamedTuple):
     def windows(self) -> list[Window]:
         refitting = self._refitting_windows()
         start = refitting[-1].stop if refitting else 0
-        windows = refitting + self._final_windows(start)
-        return [window for window in windows if window.stop > window.start]
+        trial = self._trial_window(start)
+        windows = [*refitting, trial, *self._final_windows(trial.stop)]
+        brief = np.bool_(trial.stop > trial.start)
+        return [window._replace(brief=brief) for window in windows if window.stop > window.start]
 
     def _refitting_windows(self) -> list[Window]:
         """They grow geometrically, as does their allowance of steps.
@@ -91,6 +97,12 @@ class Schedule(NamedTuple):
             )
             for start, stop in itertools.pairwise([0, *stops])
         ]
+
+    def _trial_window(self, start: int) -> Window:
+        """It is empty unless warm-up is to be brief, and has iterations to spare."""
+        length = max(_TRIAL_TRANSITIONS // self.num_chains, _FIRST_WINDOW)
+        stop = start + length if self.brief and start + 3 * length <= self.num_warmup else start
+        return Window(start, stop, self.max_steps, tunes_length=_YES, needed=_NO, trial=_YES)
 
     def _final_windows(self, start: int) -> list[Window]:
         """One that every run takes, and the rest, if that is long enough to tune better."""

@@ -332,9 +332,28 @@ def short_warm_up(run: Examination) -> str:
     return "Warm-up was too short, which more chains cannot make up for. Raise num_warmup."
 
 
+def distant_target(run: Examination) -> str | None:
+    """The chains mix as they should, and it is the target that is too high."""
+    return None if run.unmixed_rows or values.lacks_equilibrium(run) else short_run(run)
+
+
 def short_run(run: Examination) -> str:
+    if run.health.target_ess is not None:
+        return _further_to_target(run)
     least = min((row.ess_bulk for row in run.unmixed_rows), default=math.inf)
     if not 0 < least < _WANTED_ESS / 2:
         return f"The run is too short. Raise {words().longer}."
     times = float(f"{math.ceil(_WANTED_ESS / least):.1g}")
     return f"The run needs to be about {times:.0f} times as long. Raise {words().longer}."
+
+
+def _further_to_target(run: Examination) -> str:
+    health = run.health
+    assert health.target_ess is not None and health.reached_ess is not None
+    factor = max(float(health.target_ess / health.reached_ess), 1.25)
+    needed = f"It would take about {float(f'{factor * run.num_draws:.2g}'):,.0f} draws a chain."
+    if run.flag(health.at_most_draws):
+        return f"{needed} Raise num_samples, or leave it out."
+    if run.unmixed_rows:
+        return f"{needed} Raise `thin`, so that each draw takes more iterations."
+    return f"{needed} Lower target_ess, or allow so many by passing num_samples."

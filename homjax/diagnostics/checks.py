@@ -164,6 +164,13 @@ CHECKS = (
         hidden_by=_NO_DRAWS | {Symptom.NO_EQUILIBRIUM},
     ),
     Check(
+        Symptom.SHORT_OF_TARGET,
+        fails=values.misses_target,
+        describe=values.missed_target,
+        causes=(causes.distant_target, *_OF_MIXING),
+        hidden_by=_NO_DRAWS,
+    ),
+    Check(
         Symptom.TAILS,
         fails=values.has_slow_tail,
         describe=values.slow_tail,
@@ -189,6 +196,9 @@ CHECKS = (
 # Those that a further function of a run's draws must pass, once the run itself has been checked.
 _OF_VALUES = Symptom.NOT_FINITE, Symptom.NO_EQUILIBRIUM, Symptom.MIXING
 VALUE_CHECKS = tuple(check for check in CHECKS if check.symptom in _OF_VALUES)
+# Those that a run may pass by going on.
+_OF_LENGTH = Symptom.STUCK_REPLICA, Symptom.NO_EQUILIBRIUM, Symptom.MIXING, Symptom.TAILS
+MIXING_CHECKS = tuple(check for check in CHECKS if check.symptom in _OF_LENGTH)
 
 
 def passes(outcome: Outcome, checks: Iterable[Check] = CHECKS) -> ArrayLike:

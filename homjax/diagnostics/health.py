@@ -46,6 +46,9 @@ class Health(NamedTuple):
         swap_rates: (temperature − 1,) Between neighbours.
         round_trips: (chain, replica) From the hottest temperature to the coldest and back.
         log_normalizer: The ladder's estimate of log Z.
+        target_ess: The option.
+        reached_ess: With a target, the least bulk ESS of all that it holds for.
+        at_most_draws: With a target, whether `num_samples` ended the run.
         mapped: Present if the draws are points of the space, but another space was sampled.
     """
 
@@ -77,6 +80,9 @@ class Health(NamedTuple):
     swap_rates: Array | None = None
     round_trips: Array | None = None
     log_normalizer: Array | None = None
+    target_ess: Array | None = None
+    reached_ess: Array | None = None
+    at_most_draws: Array | None = None
     mapped: Array | None = None
 
     @classmethod

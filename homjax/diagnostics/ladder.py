@@ -7,7 +7,8 @@ from jax import Array
 
 from homjax.diagnostics.examination import Examination
 
-_LEAST_TRIPS = 40
+LEAST_TRIPS = 40
+
 _DRAWS_A_TRIP = 100  # A run too short for that many may have one trip in this many draws.
 _LEAST_SWAP_RATE = 0.05
 _FALSE_ALARMS = 0.01
@@ -34,7 +35,7 @@ def gap(run: Examination) -> str:
 
 def has_few_trips(run: Examination) -> Array | bool:
     trips = run.health.round_trips
-    least = min(_LEAST_TRIPS, run.num_chains * run.num_draws / _DRAWS_A_TRIP)
+    least = min(LEAST_TRIPS, run.num_chains * run.num_draws / _DRAWS_A_TRIP)
     return trips is not None and trips.sum() < least
 
 

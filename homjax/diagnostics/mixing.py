@@ -100,6 +100,27 @@ def _as_rows(values: np.ndarray, circular: bool) -> np.ndarray:
     return from_circular_mean(x, x, (1, 2)) if circular else x
 
 
+class LeastESS(NamedTuple):
+    """Over some quantities. It is infinite if all are constant or not finite."""
+
+    bulk: float
+    tail: float
+
+
+def least_ess(variables: list[Columns]) -> LeastESS:
+    """Of every column, with no screen. Chains that are too short to tell count as one draw each."""
+    bulk = tail = math.inf
+    for columns in variables:
+        chains, draws, _ = columns.values.shape
+        if draws < convergence.LEAST_DRAWS:
+            return LeastESS(chains, chains)
+        for block in blocks(columns.values):
+            x = _as_rows(block, columns.quantity.circular)
+            bulk = np.fmin.reduce(convergence.ess_bulk(x), initial=bulk)
+            tail = np.fmin.reduce(convergence.ess_tail(x), initial=tail)
+    return LeastESS(float(bulk), float(tail))
+
+
 def unmixed(variables: list[Columns], times: list[np.ndarray], limits: Limits) -> list[Row]:
     """A few of the rows that pass the limits, if any do. `times` come from the screen."""
     if not variables or not limits.ess_bulk:

@@ -28,6 +28,7 @@ class Symptom(enum.Enum):
     NOT_FINITE = enum.auto()
     NO_EQUILIBRIUM = enum.auto()
     MIXING = enum.auto()
+    SHORT_OF_TARGET = enum.auto()
     TAILS = enum.auto()
     MISSED_MODES = enum.auto()
     RUGGED = enum.auto()

@@ -60,6 +60,20 @@ def unmixed(run: Examination) -> str:
     return f"The chains have not mixed: {mixing.evidence(run.worst_rows, run.limits)}."
 
 
+def misses_target(run: Examination) -> Array | bool:
+    target, reached = run.health.target_ess, run.health.reached_ess
+    return target is not None and reached is not None and reached < target
+
+
+def missed_target(run: Examination) -> str:
+    target, reached = run.health.target_ess, run.health.reached_ess
+    assert target is not None and reached is not None
+    return (
+        f"After {run.num_draws:,} draws a chain, the least bulk ESS is {int(reached):,}, which is "
+        f"short of target_ess={float(target):,.0f}."
+    )
+
+
 def has_slow_tail(run: Examination) -> Array | bool:
     return run.has_slow_tail
 

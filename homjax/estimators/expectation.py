@@ -38,6 +38,7 @@ from homjax.runtime.guard import guarded_jit
 from homjax.runtime.tracing import Traced, trace, trace_logdensity
 from homjax.sampling.result import outcome_of
 from homjax.sampling.sample import sample
+from homjax.sampling.stopping import Goal, under_transformation
 from homjax.sampling.target import Functions
 from homjax.search.anchor import Anchor
 from homjax.spaces.base import Point, Space
@@ -96,7 +97,8 @@ def expectation(
             a density that changes slowly; 0 freezes the tuning.
         details: Whether the estimate is a named tuple of `value`, `standard_error`, `converged` and
             `state`.
-        **sample_options: Any option of `sample` but `keep`.
+        **sample_options: Any option of `sample` but `keep`. A `target_ess` holds for the values
+            of `f` as well as for the points.
     """
     if "keep" in sample_options:
         raise TypeError("keep is not an option of expectation, which needs the points. Use f.")
@@ -119,8 +121,12 @@ def expectation(
 
     # No option changes the expectation, so none has a part in its derivatives.
     constant_density, sample_options = jax.tree.map(_constant, (logdensity, sample_options))
-    result = sample(key, constant_density, space, **sample_options)
     fixed = jax.tree.map(_constant, f)
+    if (ess := sample_options.get("target_ess")) is not None:
+        if is_traced(fixed):
+            raise under_transformation()
+        sample_options["target_ess"] = Goal(ess, fixed)
+    result = sample(key, constant_density, space, **sample_options)
     concrete = not is_traced(result.draws, fixed)
     at_draws = _values(fixed, result.draws) if concrete or details else None
     of_values = outcome_of(result).with_values(at_draws)

@@ -40,9 +40,10 @@ from homjax.runtime.threads import one_blas_thread
 from homjax.runtime.tracing import Traced, trace_logdensity
 from homjax.sampling.sparsity import hessian_pattern, plan_hessian
 from homjax.sampling.starts import failure
-from homjax.search.effort import effort_for
+from homjax.search import stage
+from homjax.search.effort import effort_for, is_quick
 from homjax.search.optimum import Optimum
-from homjax.search.stage import Search, anchor_of, landscape, search
+from homjax.search.stage import Search, anchor_of, landscape
 from homjax.spaces import chart
 from homjax.spaces.base import Point, Space
 from homjax.spaces.factors import coordinate_indices
@@ -131,7 +132,12 @@ class Laplace:
 
 @standard_context()
 def laplace(
-    key: Array, logdensity: LogDensity, space: PyTree, init: Point | None = None
+    key: Array,
+    logdensity: LogDensity,
+    space: PyTree,
+    init: Point | None = None,
+    *,
+    search: str = "auto",
 ) -> Laplace:
     """The Laplace approximation: a normal law in normal coordinates round the highest mode.
 
@@ -149,6 +155,7 @@ def laplace(
         space: A space, or a pytree of spaces.
         init: A point to climb from, or several on a leading axis. By default the search looks
             everywhere, which does not suffice for a large graph.
+        search: The effort of the search, as for `sample`.
     """
     key, space = prng_key(key), sampleable(space)
     with callers_context():
@@ -162,15 +169,16 @@ def laplace(
         init = accept_points(space, init, "init")
         batch = len(space.batch_shape(init))
         init = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[batch:]), init)
+    quick = is_quick(search, density)
     plans, certain = _plans(space, density)
 
     # Inside jit, even a call with no traced argument is being traced.
     if is_traced(key, init, density, here := jax.device_put(0)):
-        found = _traced(space, certain, plans, key, *jax.lax.stop_gradient((density, init)))
+        found = _traced(space, certain, quick, plans, key, *jax.lax.stop_gradient((density, init)))
         return leave_shard(axes, forbid_gradient(found, (density, init), _NO_GRADIENT))
     with one_blas_thread(), np.errstate(all="ignore"):
         seed, init = jax.device_get((as_seed(key), init))
-        found = _find(Host(here.sharding, 0), space, certain, plans, seed, density, init)
+        found = _find(Host(here.sharding, 0), space, certain, quick, plans, seed, density, init)
     if error := error_of(space, found._report, init is not None):
         raise ValueError(error)
     for doubt in found.warnings:
@@ -214,6 +222,7 @@ def _find(
     backend: Backend,
     space: Space,
     certain: bool,
+    quick: bool,
     plans: _Plans,
     seed: Array,
     logdensity: Traced,
@@ -224,7 +233,8 @@ def _find(
     fit_at = backend.program(fit_normal, (space, certain), logdensity, plans.in_chart)
     if isinstance(fit_at, Program):  # so that it compiles during the search
         fit_at.prepare(land.origin)
-    found = search(land, seed, init, effort_for(space, plans.on_generators, given, _EFFORT))
+    effort = effort_for(space, plans.on_generators, given, _EFFORT, quick)
+    found = stage.search(land, seed, init, effort)
     # An unfinished climb may be higher only because it is on its way down a funnel.
     eligible = found.modes.converged | ~found.modes.converged.any()
     mode = row(found.modes, xp.where(eligible, found.modes.place.value, -np.inf).argmax())
@@ -257,11 +267,17 @@ def _share_elsewhere(found: Search, mode: Optimum) -> Array:
     return 1 - 1 / (1 + ratio)
 
 
-@functools.partial(guarded_jit, static_argnums=(0, 1), differentiable=False)
+@functools.partial(guarded_jit, static_argnums=(0, 1, 2), differentiable=False)
 def _traced(
-    space: Space, certain: bool, plans: _Plans, key: Array, logdensity: Traced, init: Point | None
+    space: Space,
+    certain: bool,
+    quick: bool,
+    plans: _Plans,
+    key: Array,
+    logdensity: Traced,
+    init: Point | None,
 ) -> Laplace:
-    return _find(TRACING, space, certain, plans, as_seed(key), logdensity, init)
+    return _find(TRACING, space, certain, quick, plans, as_seed(key), logdensity, init)
 
 
 @jax.jit

@@ -16,9 +16,12 @@ from jax import Array
 from homjax import platforms
 from homjax.backend import Backend, row
 from homjax.runtime import guard, lapack
+from homjax.runtime.progress import Bar
 
 # Below this much arithmetic a step, a run of the default length is shorter than its compilation.
 LIGHT_WORK = 200_000
+
+_SECONDS_A_REFRESH = 0.2
 
 _QUICK: dict[str, Any] = {
     # Further optimisation costs time to compile, and gains none but in loops over long arrays.
@@ -36,13 +39,13 @@ _FRUGAL: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_
 class Host(Backend):
     """Programs run where `sharding` says, and take and give NumPy arrays.
 
-    `work` is roughly how many numbers a step reads.
+    `work` is roughly how many numbers a step reads. The `bar` is told what the user waits for.
     """
 
     xp = np
 
-    def __init__(self, sharding: Any, work: int) -> None:
-        self.sharding, self.work = sharding, work
+    def __init__(self, sharding: Any, work: int, bar: Bar | None = None) -> None:
+        self.sharding, self.work, self.bar = sharding, work, bar
 
     @property
     def options(self) -> tuple[tuple[str, Any], ...]:
@@ -54,6 +57,15 @@ class Host(Backend):
 
     def program(self, function: Callable, static: tuple, *constants: Any) -> "Program":
         return Program(self, function, static, constants)
+
+    def awaited(self, program: concurrent.futures.Future) -> jax.stages.Compiled:
+        """A program, once it is compiled."""
+        if self.bar:
+            while not program.done():
+                self.bar.show_compiling()
+                concurrent.futures.wait([program], _SECONDS_A_REFRESH)
+            self.bar.show_running()
+        return program.result()
 
     def placed(self, tree: Any) -> Any:
         """Where the programs run, so that no call need copy it there."""
@@ -133,6 +145,8 @@ class Program:
         leaves = list(map(working, leaves))
         if (form := (tree, _forms(leaves))) not in self._known:
             self._known[form] = _compiling(*self._key, self._split, *form)
+            if self._host.bar and not self._known[form].program.done():
+                self._host.bar.show_compiling()
         return self._known[form], leaves
 
     def __call__(self, *arguments: Any) -> Any:
@@ -144,10 +158,8 @@ class Program:
         JAX's settings are each thread's own.
         """
         compiling, leaves = self.prepare(*arguments)
-        program, wide = (
-            compiling.program.result(),
-            jax.dtypes.canonicalize_dtype(float) == np.float64,
-        )
+        program = self._host.awaited(compiling.program)
+        wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def call() -> Any:
             with jax.enable_x64(wide):

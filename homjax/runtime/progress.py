@@ -44,36 +44,69 @@ def _installed(module: str) -> bool:
 
 
 class Bar:
-    """One bar over a run's iterations. It appears when first shown, so it omits compiling."""
+    """One bar over a run's iterations. Its label also shows the search, and any compiling."""
 
     def __init__(self, num_warmup: int, total: int, delay: float = 0.0) -> None:
         self._due = time.monotonic() + delay
         self._num_warmup, self._total = num_warmup, total
+        self._phase = "warm-up" if num_warmup else "sampling"
+        self._label = ""
+        self._iterating = False  # whether any iterations have been shown
         self._bar: Any = None
 
+    def extend(self, total: int) -> None:
+        """Set the end, which a run with a target moves."""
+        self._total = total
+        if self._bar is not None:
+            self._bar.total = total
+
+    def begin_search(self) -> None:
+        self._phase = "search"
+
+    def show_compiling(self) -> None:
+        self._display("compiling")
+
+    def show_running(self) -> None:
+        self._display(self._phase)
+
     def show(self, iteration: Any, divergences: Any) -> None:
-        """Show the iterations done, and the divergences of this phase. The last one closes it."""
-        if time.monotonic() < self._due:
-            return
+        """Show the iterations done, and the divergences of this phase."""
         iteration = int(iteration)
-        phase = "warm-up" if iteration <= self._num_warmup else "sampling"
-        postfix = f"divergences={int(divergences)}"
-        if self._bar is not None and iteration < self._bar.n:
-            self.close()  # A compiled run was cut short, and is being run again.
-        if self._bar is None:
+        self._phase = "warm-up" if iteration <= self._num_warmup else "sampling"
+        if not self._is_open():
+            return
+        if not self._iterating or iteration < self._bar.n:
+            # The rate leaves out the compiling, and what an earlier call had done.
+            self._bar.n = self._bar.last_print_n = self._bar.initial = iteration
+            self._bar.unpause()
+            self._iterating = True
+        self._bar.set_postfix_str(f"divergences={int(divergences)}", refresh=False)
+        self._display(self._phase, iteration - self._bar.n)
+
+    def _is_open(self) -> bool:
+        if self._bar is None and time.monotonic() >= self._due:
             widgets = _in_notebook() and _installed("ipywidgets")
-            self._bar = require("tqdm.notebook" if widgets else "tqdm", "progress").tqdm(
-                desc=phase, total=self._total, initial=iteration, postfix=postfix, miniters=1
-            )
-        self._bar.set_description_str(phase, refresh=False)
-        self._bar.set_postfix_str(postfix, refresh=False)
-        self._bar.update(iteration - self._bar.n)
+            module = require("tqdm.notebook" if widgets else "tqdm", "progress")
+            self._bar = module.tqdm(desc=self._phase, total=self._total, miniters=0)
+            self._label, self._iterating = self._phase, False
+        return self._bar is not None
+
+    def _display(self, label: str, iterations: int = 0) -> None:
+        if self._is_open():
+            self._bar.set_description_str(label, refresh=False)
+            if not self._bar.update(iterations) and label != self._label:
+                self._bar.refresh()
+            self._label = label
+
+    def _show_and_end(self, iteration: Any, divergences: Any) -> None:
+        """A compiled program has no one to close its bar."""
+        self.show(iteration, divergences)
         if iteration == self._total:
             self.close()
 
     def show_traced(self, iteration: Array, divergences: Array) -> None:
         """`show`, from a compiled program. Under `vmap`, one bar counts for the whole batch."""
-        jax.debug.callback(self.show, iteration, _total(divergences))
+        jax.debug.callback(self._show_and_end, iteration, _total(divergences))
 
     def close(self) -> None:
         if self._bar is not None:

@@ -15,6 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from homjax.adaptation.schedule import Segment
 from homjax.backend import row
 from homjax.runtime.compiler import Host, Program, Rehearsal, fetched
+from homjax.runtime.progress import Bar
 from homjax.runtime.tracing import Traced
 from homjax.sampling import loop
 from homjax.sampling.job import Job
@@ -26,24 +27,30 @@ from homjax.spaces.base import Space
 _LATEST_FORMS: collections.deque[Hashable] = collections.deque(maxlen=8)
 
 
-def host_on(devices: Sequence[Device], layout: Layout, space: Space, logdensity: Traced) -> Host:
+def host_on(
+    devices: Sequence[Device],
+    layout: Layout,
+    space: Space,
+    logdensity: Traced,
+    bar: Bar | None = None,
+) -> Host:
     work = step_work(logdensity, space) * layout.ensemble_size
     if mesh := mesh_for(layout, devices):
-        return Host(NamedSharding(mesh, PartitionSpec()), work)
+        return Host(NamedSharding(mesh, PartitionSpec()), work, bar)
     # Older JAX has only the class, which newer JAX deprecates.
     single = getattr(jax.sharding, "make_single_device_sharding", None)
-    return Host((single or jax.sharding.SingleDeviceSharding)(devices[0]), work)
+    return Host((single or jax.sharding.SingleDeviceSharding)(devices[0]), work, bar)
 
 
-def host_for(job: Job) -> Host:
-    return host_on(job.devices, job.layout, job.settings.space, job.target.logdensity)
+def host_for(job: Job, bar: Bar | None = None) -> Host:
+    return host_on(job.devices, job.layout, job.settings.space, job.target.logdensity, bar)
 
 
 def compile_ahead(host: Host, job: Job, seed: Array) -> None:
     """Start to compile the loop before the search, unless that must first choose the mass."""
     if not _is_new(job):
         return
-    run = begin(Rehearsal(host.sharding, host.work), job, seed)
+    run = begin(Rehearsal(host.sharding, host.work, host.bar), job, seed)
     if ending(job.sampler, run, job.num_chains).state.hessian is None:
         Engine(host, job, run, job.schedule.num_warmup > 0)
 
@@ -75,12 +82,12 @@ class Engine:
         compiling, _ = self._loop.prepare(self._shared(run), segment, ensembles)
         self._compiled = compiling.program
         if warming and not compiling.program.done():
-            rehearsal = Rehearsal(host.sharding, host.work)
+            rehearsal = Rehearsal(host.sharding, host.work, host.bar)
             end_window(rehearsal, job.sampler, job.target, run, job.schedule.windows[0])
 
     def check_memory(self) -> None:
         """Once the loop is compiled. The ensembles of one device all run at once."""
-        if (memory := self._compiled.result().memory_analysis()) is not None:
+        if (memory := self._host.awaited(self._compiled).memory_analysis()) is not None:
             needed = memory.temp_size_in_bytes * self._num_threads
             check_workspace(needed, self._job.num_chains, self._job.devices)
 

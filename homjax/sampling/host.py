@@ -1,6 +1,7 @@
 """The host runner: short calls from Python, between which a run is shown, saved and stopped."""
 
 import contextlib
+import dataclasses
 import hashlib
 import math
 import time
@@ -17,21 +18,23 @@ from homjax.adaptation.policy import Stage
 from homjax.adaptation.schedule import Segment, Window
 from homjax.backend import row
 from homjax.diagnostics.failure import explain
+from homjax.diagnostics.health import Health
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.kernels.noise import as_seed
 from homjax.runtime.compiler import fetched, working
 from homjax.runtime.interrupts import Interrupts
 from homjax.runtime.progress import Bar
 from homjax.runtime.threads import one_blas_thread
-from homjax.sampling import snapshots, tallies
+from homjax.sampling import snapshots, stopping, tallies
 from homjax.sampling.assembly import assemble
 from homjax.sampling.devices import Processes
 from homjax.sampling.engine import Engine, compile_ahead, host_for
 from homjax.sampling.job import Job
 from homjax.sampling.layout import by_chain
 from homjax.sampling.loop import Output, output_template
-from homjax.sampling.result import Result, fields_of
+from homjax.sampling.result import Result, fields_of, outcome_of
 from homjax.sampling.run import Run, begin, end_window
+from homjax.sampling.stopping import Goal
 from homjax.storage.checkpoint import Checkpoint, Gap, Snapshot
 from homjax.storage.fingerprint import digest
 
@@ -44,7 +47,7 @@ def run_on_host(job: Job, bar: Bar | None, path: Path | None, interrupts: Interr
     """The result of a job, in NumPy arrays."""
     processes = Processes(job.devices)
     checkpoint = None
-    if not (processes.alone or processes.agree(digest(snapshots.identity(job), job.schedule))):
+    if not (processes.alone or processes.agree(digest(snapshots.identity(job), _length(job)))):
         raise ValueError(
             "The processes passed different keys, settings, init or data to sample. Make the same "
             "call in each, or pass devices=jax.local_devices() for runs of their own."
@@ -70,6 +73,11 @@ def run_on_host(job: Job, bar: Bar | None, path: Path | None, interrupts: Interr
                 with contextlib.suppress(OSError):  # The draws still go out with the interrupt.
                     runner.save()
             raise
+
+
+def _length(job: Job) -> tuple:
+    """What decides where a run ends."""
+    return job.schedule, job.goal and job.goal.ess
 
 
 def _check_devices(processes: Processes, path: Path, job: Job) -> None:
@@ -108,9 +116,9 @@ class _Runner:
         self.bar = bar
         self.checkpoint = checkpoint
         self.interrupts = interrupts
-        self.host = host_for(job)
-        template = output_template(job.sampler, job.target)
-        self.buffers: Output = jax.tree.map(lambda like: _room_for(like, job), template)
+        self.host = host_for(job, bar)
+        self.template = output_template(job.sampler, job.target)
+        self.buffers = _room_for(self.template, job.num_chains, 0)
         self.per_call = _FIRST_CALL
         self._now: _Now | None = None
 
@@ -120,13 +128,55 @@ class _Runner:
         return self._now
 
     def finish(self) -> Result:
-        for gap in self._gaps():
+        notes = Health()
+        if self.job.goal is None:
+            self._fill(self._plan(self.schedule.num_samples))
+        else:
+            notes = self._pursue(self.job.goal)
+        self._save_together()
+        result = self.result()
+        return dataclasses.replace(result, _health=result._health.updated(notes))
+
+    def _pursue(self, goal: Goal) -> Health:
+        """Draw until a look ends the run. One that is resumed takes the same looks again."""
+        job, most = self.job, self.schedule.num_samples
+        space = job.settings.space if job.target.keep is None else None
+        length = stopping.first_length(goal, job.num_chains, most)
+        while True:
+            gaps = self._plan(length)
+            # To look at stored draws needs no state, which might have to be computed again.
+            stored = self.checkpoint is not None and self.checkpoint.has_draws(length)
+            if not stored:
+                self._fill(gaps)
+            look = stopping.look_at(goal, space, self.buffers.kept, (job.num_chains, length))
+            further = stopping.length_for_ess(goal, look, most)
+            if further == length and stored:
+                self._fill(gaps)
+            if further == length:
+                further = stopping.length_for_checks(goal, look, outcome_of(self.result()), most)
+            if further == length:
+                return stopping.notes(goal, look, most)
+            length = further
+
+    def _plan(self, length: int) -> list[Gap]:
+        """Make room for so many draws, and find which are still to be made."""
+        old, new = self.buffers, _room_for(self.template, self.job.num_chains, length)
+        for source, buffer in zip(*map(jax.tree.leaves, (old, new)), strict=True):
+            buffer[:, : source.shape[1]] = source
+        self.buffers = new
+        if self.bar:
+            self.bar.extend(self.schedule._replace(num_samples=length).num_iterations)
+        iteration = -1 if self._now is None else self.now.iteration
+        if self.checkpoint is None or not self.checkpoint.is_ahead_of(iteration):
+            return [Gap(None, length)]
+        return self._resume(self.checkpoint)
+
+    def _fill(self, gaps: list[Gap]) -> None:
+        for gap in gaps:
             if gap.start or self._now is None:
                 self._begin(gap.start)
             self._warm_up()
             self._draw(gap.stop)
-        self._save_together()
-        return self.result()
 
     def result(self) -> Result:
         """The run so far."""
@@ -147,12 +197,10 @@ class _Runner:
             fields = fields_of(self.result())
             self.checkpoint.save(snapshots.to_snapshot(self.job, *self.now.on_host(), fields))
 
-    def _gaps(self) -> list[Gap]:
-        if self.checkpoint is None:
-            return [Gap(None, self.schedule.num_samples)]
+    def _resume(self, checkpoint: Checkpoint) -> list[Gap]:
         columns = tallies.columns(self.buffers.statistics, self.job.sampler.move)
         with self.processes.together():
-            gaps = self.checkpoint.resume(self.buffers.kept, columns)  # type: ignore[arg-type]
+            gaps = checkpoint.resume(self.buffers.kept, columns)  # type: ignore[arg-type]
         route = [(gap.start and gap.start.iteration, gap.stop) for gap in gaps]
         if not self.processes.agree(hashlib.sha256(repr(route).encode()).digest()):
             raise ValueError(
@@ -167,6 +215,8 @@ class _Runner:
         seed = self.host.xp.array(as_seed(job.key))
         state = None if snapshot is None else snapshot.fields["state"]
         if state is None and job.state is None:
+            if self.bar:
+                self.bar.begin_search()
             compile_ahead(self.host, job, seed)
         run = _in_working_precision(begin(self.host, job, seed, state))
         if failure := run.notes.failure:
@@ -267,9 +317,12 @@ def _in_working_precision(run: Run) -> Run:
     return jax.tree.map(working, run)
 
 
-def _room_for(like: jax.ShapeDtypeStruct, job: Job) -> np.ndarray:
-    """An array for all draws, aligned so that JAX can adopt it on a CPU without a copy."""
-    shape = (job.num_chains, job.schedule.num_samples, *like.shape)
+def _room_for(template: Output, num_chains: int, length: int) -> Output:
+    return jax.tree.map(lambda like: _aligned(like, (num_chains, length, *like.shape)), template)
+
+
+def _aligned(like: jax.ShapeDtypeStruct, shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array that JAX can adopt on a CPU without a copy."""
     size = math.prod(shape) * like.dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     offset = -raw.ctypes.data % _ALIGNMENT

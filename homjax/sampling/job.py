@@ -24,13 +24,15 @@ from homjax.kernels.algorithms import sampleable
 from homjax.linalg import sparse
 from homjax.runtime.context import Axes, enter_shard, varying_axes
 from homjax.runtime.meshes import refuse_split_batch
-from homjax.sampling import layout
+from homjax.sampling import layout, stopping
 from homjax.sampling.devices import accept_devices
 from homjax.sampling.initial import accept_init, num_temperatures
 from homjax.sampling.layout import Device
 from homjax.sampling.plan import Sampler, plan
 from homjax.sampling.sparsity import plan_hessian
+from homjax.sampling.stopping import Goal
 from homjax.sampling.target import Functions, Reference, Target
+from homjax.search.effort import accept_search
 from homjax.spaces.base import Point
 
 _DEFAULT_CHAINS = 4
@@ -51,6 +53,8 @@ class Job(NamedTuple):
     traced: bool  # whether the call is under a transformation
     varying: Axes  # the axes of a `shard_map` along which the result differs
     any_ladder: bool  # whether the user left the number of temperatures open
+    search: str
+    goal: Goal | None  # With one, the schedule has the most draws.
 
     @property
     def settings(self) -> Settings:
@@ -99,7 +103,7 @@ def prepare(
     *,
     num_chains: int | None,
     num_warmup: int,
-    num_samples: int = 0,
+    num_samples: int | None = 0,
     init: Point | ChainState | None = None,
     thin: int = 1,
     keep: Callable[[Point], PyTree] | None = None,
@@ -111,10 +115,13 @@ def prepare(
     tempering: bool | int = False,
     reference: Reference | None = None,
     devices: Sequence[Device] | None = None,
+    target_ess: float | Goal | None = None,
+    search: str = "auto",
     joint_move: bool = True,
 ) -> Job:
     """The job for some arguments of `sample`. Only `joint_move` is not one of them."""
-    key = prng_key(key)
+    key, search = prng_key(key), accept_search(search)
+    goal = stopping.accept_goal(target_ess, limited=num_samples is not None)
     settings = accept_settings(space, kernel, integrator, mass, max_steps, tempering)
     space = settings.space
     if reference is not None and not settings.tempered:
@@ -127,10 +134,11 @@ def prepare(
     num_chains = count("num_chains", _DEFAULT_CHAINS if num_chains is None else num_chains)
     schedule = Schedule(
         num_warmup=counter("num_warmup", num_warmup, 0),
-        num_samples=num_samples,
+        num_samples=stopping.USUAL_DRAWS if num_samples is None else num_samples,
         thin=counter("thin", thin),
         max_steps=settings.max_steps,
         num_chains=num_chains,
+        brief=goal is not None,
     )
 
     functions = Functions(logdensity, keep, reference)
@@ -154,7 +162,11 @@ def prepare(
     # Inside jit, even a call with no traced argument is being traced.
     traced = is_traced(key, target, init, jax.device_put(0))
     chosen, kept = accept_devices(devices, traced), target.kept_template(space)
-    layout.check_memory(settings, kept, num_chains, num_samples, chosen)
+    if goal is not None:
+        if traced:
+            raise stopping.under_transformation()
+        schedule = schedule._replace(num_samples=_most_draws(goal, schedule, kept, chosen))
+    layout.check_memory(settings, kept, num_chains, schedule.num_samples, chosen)
     counter("num_warmup + num_samples × thin", schedule.num_iterations, 0)
     # Inside a program, ensembles on one device would only take turns.
     work = 0 if traced else layout.step_work(target.logdensity, space) * settings.num_temperatures
@@ -170,6 +182,17 @@ def prepare(
         traced=traced,
         varying=axes,
         any_ladder=any_ladder,
+        search=search,
+        goal=goal,
+    )
+
+
+def _most_draws(goal: Goal, schedule: Schedule, kept: PyTree, devices: Sequence[Device]) -> int:
+    """Of a chain: those that the user allows, if they can be held and counted."""
+    allowed = schedule.num_samples if goal.limited else stopping.MOST_DRAWS
+    countable = (np.iinfo(np.int32).max - schedule.num_warmup) // (2 * schedule.thin)
+    return max(
+        min(allowed, countable, layout.room_for_draws(kept, schedule.num_chains, devices)), 1
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,7 +13,7 @@ from homjax import platforms
 from homjax.adaptation.options import Settings
 from homjax.backend import PyTree, T
 from homjax.dynamics.positions import position_size
-from homjax.runtime.jaxprs import Program, inner_programs
+from homjax.runtime import cost
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Space
 
@@ -25,6 +25,7 @@ _BUFFER_BYTES = 2**23
 _MOST_DRAWS_A_CALL = 512
 _NUM_STATS = 8
 _COPIES_OF_A_POINT, _NUMBERS_OF_A_CHAIN = 16, 64  # that a moving chain holds, at least
+_COPIES_OF_DRAWS = 4
 _LOGARITHMS = "log", "log1p", "lgamma"
 _MANY_LOGARITHMS = 512
 _GRADIENT_WORK = 3  # times that of the density
@@ -59,12 +60,12 @@ def deal(num_chains: int, devices: Sequence[Device], work: int, kept: PyTree) ->
 
 def step_work(logdensity: Traced, space: Space) -> int:
     """Roughly how many numbers one chain reads for a gradient and a drift."""
-    return _GRADIENT_WORK * _work(logdensity.code.jaxpr) + _DRIFT_WORK * space.num_generators
+    return _GRADIENT_WORK * cost.work(logdensity) + _DRIFT_WORK * space.num_generators
 
 
 def has_many_logarithms(logdensity: Traced) -> bool:
     """Whether a density's value costs much more than its gradient, which needs none of them."""
-    return _work(logdensity.code.jaxpr, _LOGARITHMS) >= _MANY_LOGARITHMS
+    return cost.work(logdensity, _LOGARITHMS) >= _MANY_LOGARITHMS
 
 
 def mesh_for(layout: Layout, devices: Sequence[Device]) -> Mesh | None:
@@ -78,23 +79,17 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _work(jaxpr: Program, only: Container[str] | None = None) -> int:
-    """Roughly how many numbers a function reads, in all operations or `only` in some."""
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = list(inner_programs(equation))
-        own = max((math.prod(getattr(var.aval, "shape", ())) for var in equation.invars), default=0)
-        if inner:
-            total += sum(_work(part, only) for part in inner) * equation.params.get("length", 1)
-        elif only is None or equation.primitive.name in only:
-            total += own
-    return total
-
-
 def _bytes_per_draw(kept: PyTree) -> int:
     """The size of one draw of one chain, with its statistics."""
     real = jax.dtypes.canonicalize_dtype(float).itemsize
     return _NUM_STATS * real + sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(kept))
+
+
+def room_for_draws(kept: PyTree, num_chains: int, devices: Sequence[Device]) -> int:
+    """How many of each chain can be held, and still be checked and copied to a larger array."""
+    room = _memory(devices) / (_COPIES_OF_DRAWS * num_chains * _bytes_per_draw(kept))
+    # A power of two, so that a run seldom depends on its machine.
+    return 2 ** int(math.log2(min(max(room, 1), 2**30)))
 
 
 def check_memory(

@@ -124,10 +124,11 @@ class Result:
         """
         lp = self.stats["lp"]
         values = map_draws(f, self.draws, lp.ndim, "f")
+        health = self._health._replace(target_ess=None, reached_ess=None, at_most_draws=None)
         if space is None:
-            return dataclasses.replace(self, draws=values, kept=True)
+            return dataclasses.replace(self, draws=values, _health=health, kept=True)
         space = as_space(space)
-        health = self._health._replace(mapped=library(lp).ones(lp.shape[:-2], bool))
+        health = health._replace(mapped=library(lp).ones(lp.shape[:-2], bool))
         points = as_points_of(space, values, lp)
         return dataclasses.replace(self, draws=points, _health=health, space=space, kept=False)
 

@@ -182,7 +182,7 @@ def ending(sampler: Sampler, run: Run, num_chains: int) -> Ending:
     terms = to_rows(space, at.Q) * to_rows(space, at.gradient)
     health = Health(
         moved=still < ENOUGH_TO_MOVE,
-        settled=progress.stage == Stage.SETTLED,
+        settled=policy.has_settled(progress),
         gave_up=gave_up,
         collapse=progress.collapse,
         rescued=progress.restarts,

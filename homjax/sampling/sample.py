@@ -36,7 +36,7 @@ def sample(
     *,
     num_chains: int | None = None,
     num_warmup: int = 1000,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     init: Point | ChainState | None = None,
     thin: int = 1,
     keep: Callable[[Point], PyTree] | None = None,
@@ -50,6 +50,8 @@ def sample(
     devices: Sequence[Device] | None = None,
     tempering: bool | int = False,
     reference: Reference | None = None,
+    target_ess: float | None = None,
+    search: str = "auto",
 ) -> Result:
     """Draw from a density on a space, after a warm-up that tunes the sampler to it.
 
@@ -67,7 +69,7 @@ def sample(
         num_warmup: The most iterations that tune the sampler, and are discarded. Warm-up ends early
             once the chains mix well. The search for the posterior, which comes first, is shorter
             if this is below 500.
-        num_samples: Draws to keep from each chain.
+        num_samples: Draws to keep from each chain, 1,000 by default. With `target_ess`, the most.
         init: One point, one point a chain, or an earlier result's `state`. By default, chains
             start where a search finds the mass.
         thin: Iterations for each draw that is kept. An iteration is one transition, or several
@@ -90,6 +92,12 @@ def sample(
             temperatures. It also estimates log Z.
         reference: With `tempering`, the law at the hottest temperature, as for `log_normalizer`. By
             default it is uniform on compact factors, and fitted in warm-up on the others.
+        target_ess: If given, draw until all that is kept has this bulk ESS and passes the checks
+            of mixing, after as short a warm-up as will do. A target that is out of reach gives a
+            warning. It cannot be used under `jax.jit` or `jax.vmap`, where shapes are fixed.
+        search: The effort of the search for the posterior's modes. `"quick"` starts small, and
+            grows only if the density proves rugged. `"thorough"` finds more narrow or distant
+            modes. `"auto"` is thorough where the density is cheap, or with `tempering`.
     """
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
     with standard_context(), Interrupts() as interrupts:
@@ -99,7 +107,7 @@ def sample(
             space,
             num_chains=num_chains,
             num_warmup=num_warmup,
-            num_samples=count("num_samples", num_samples),
+            num_samples=None if num_samples is None else count("num_samples", num_samples),
             init=init,
             thin=thin,
             keep=keep,
@@ -111,6 +119,8 @@ def sample(
             tempering=tempering,
             reference=reference,
             devices=devices,
+            target_ess=target_ess,
+            search=search,
         )
         result = _run(job, progress, interrupts, path, placed=devices is not None)
         if job.traced:

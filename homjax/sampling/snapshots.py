@@ -66,6 +66,8 @@ def identity(job: Job, version: int = VERSION) -> Identity:
         "mass": settings.mass if version > 2 else settings.structure,
         "integrator": dataclasses.astuple(settings.integrator),
         "target_acceptance": float(target.acceptance.usual),
+        "search": job.search,
+        "target_ess": "given" if schedule.brief else None,  # Its value only decides where to stop.
     }
     given: dict[str, PyTree] = {"init": job.init}
     if settings.tempered:
@@ -76,7 +78,7 @@ def identity(job: Job, version: int = VERSION) -> Identity:
         space=settings.space,
         key=job.key,
         settings=options,
-        defaults={"tempering": False},
+        defaults={"tempering": False, "search": "auto", "target_ess": None},
         given=given,
         logdensity=target.logdensity,
         keep=target.keep,

@@ -24,6 +24,7 @@ from homjax.runtime.guard import guarded_jit
 from homjax.sampling.algorithms import hmc, nuts
 from homjax.sampling.job import prepare
 from homjax.sampling.sample import warm_up
+from homjax.search.effort import accept_search
 from homjax.spaces.base import Point
 
 
@@ -85,6 +86,7 @@ def window_adaptation(
     target_acceptance: float | None = None,
     max_steps: int = 1023,
     progress: bool | None = None,
+    search: str = "auto",
 ) -> Adaptation:
     """The warm-up of `sample`, in the form of `blackjax.window_adaptation`.
 
@@ -100,7 +102,7 @@ def window_adaptation(
     """
     if algorithm not in (hmc, nuts):
         raise TypeError("algorithm must be homjax.hmc or homjax.nuts itself. Do not call it first.")
-    space = sampleable(space)
+    space, search = sampleable(space), accept_search(search)
 
     @standard_context()
     def run_warm_up(
@@ -118,6 +120,7 @@ def window_adaptation(
             mass=mass,
             target_acceptance=target_acceptance,
             max_steps=max_steps,
+            search=search,
             joint_move=False,  # The kernel that is handed on is HMC or NUTS alone.
         )
         ending = jax.tree.map(jnp.asarray, warm_up(job, progress))

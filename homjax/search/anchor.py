@@ -67,11 +67,11 @@ def polished(land: Landscape, mode: Optimum, factor: sparse.Factor) -> Optimum:
     The search stops some tenths of a standard deviation short. That would reorder copies that are
     nearly tied, and move the edges between the copies of a wide mode.
     """
-    xp = land.xp
+    xp, stride = land.xp, land.stride(mode.place.Q)
 
     def step(state: tuple[Array, Place]) -> tuple[Array, Place]:
         number, old = state
-        W = _RATES[:, None] * land.within_reach(solve(land, factor, old.force[None]))
+        W = _RATES[:, None] * land.within_reach(solve(land, factor, old.force[None]), stride)
         trials = land.visit(old.Q, W).place
         # Rounding hides the last gains in the value, but not the fall of the force.
         forces = xp.concatenate([old.force[None], trials.force])

@@ -148,12 +148,15 @@ def _step(
     direction = xp.where(waits, 0, _direction(xp, memory, scale, old.force))
     # On a steep slope, a move of one scale would be lost in the rounding of the force.
     stretch = xp.maximum(_RESOLVED_CHANGE * land.eps * xp.abs(old.force) * scale, 1)
-    W = _within_region(land, direction, climbs.region, scale * stretch)
+    stride = land.stride(old.Q)
+    stretch = xp.minimum(stretch, xp.maximum(stride / scale, 1))
+    W = land.within_reach(_within_region(xp, direction, climbs.region, scale * stretch), stride)
 
     both = land.visit(old.Q, xp.stack([W, scale * stretch * signs]))
     new, perturbed = row(both.place, 0), row(both, 1)
     rose = land.rises(old, new)
     scales = _measured(land, old, perturbed, scale, stretch, signs, waits)
+    scales = scales._replace(corrected=xp.minimum(scales.corrected, stride))
     growth = (climbs.growth + xp.log(scales.corrected / scale)) / 2
     best, falls = _weighed(land, climbs, scales, rose)
 
@@ -195,12 +198,11 @@ def _direction(xp: ModuleType, memory: tuple[_Pair, ...], scale: Array, force: A
     return select(ascends, q, scale * (scale * force))
 
 
-def _within_region(land: Landscape, direction: Array, region: _TrustRegion, unit: Array) -> Array:
+def _within_region(xp: ModuleType, direction: Array, region: _TrustRegion, unit: Array) -> Array:
     """The step along a direction. The region's radius is in `unit`s of each generator."""
-    xp = land.xp
     W = region.rate[:, None] * direction
     excess = xp.max(xp.abs(W) / (region.radius[:, None] * unit), axis=1, keepdims=True)
-    return land.within_reach(W / xp.maximum(excess, 1))
+    return W / xp.maximum(excess, 1)
 
 
 def _resized(

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+from homjax.arguments import choice
 from homjax.linalg import sparse
+from homjax.runtime.cost import is_costly
+from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Space
 
 
@@ -11,16 +14,21 @@ class _Tier(NamedTuple):
     climbs: int
     least_rounds: int
     most_rounds: int
-    thorough_rounds: int
+    multimodal_rounds: int
 
 
-_TIERS = (
-    _Tier(most_dimensions=32, climbs=32, least_rounds=2, most_rounds=5, thorough_rounds=16),
-    _Tier(most_dimensions=1024, climbs=8, least_rounds=1, most_rounds=2, thorough_rounds=8),
-    _Tier(most_dimensions=float("inf"), climbs=4, least_rounds=1, most_rounds=1, thorough_rounds=1),
+_THOROUGH = (
+    _Tier(most_dimensions=32, climbs=32, least_rounds=2, most_rounds=5, multimodal_rounds=16),
+    _Tier(most_dimensions=1024, climbs=8, least_rounds=1, most_rounds=2, multimodal_rounds=8),
+    _Tier(float("inf"), climbs=4, least_rounds=1, most_rounds=1, multimodal_rounds=1),
+)
+_QUICK = (
+    _Tier(most_dimensions=32, climbs=8, least_rounds=1, most_rounds=12, multimodal_rounds=16),
+    *_THOROUGH[1:],
 )
 _PROBED_NUMBERS = 2**14  # probes times dimensions
-_MOST_PROBES = 2048
+_MOST_PROBES, _MOST_QUICK_PROBES = 2048, 128
+_QUICK_PATIENCE = 4  # rounds, which are as many climbs as a thorough one has
 _FULL_WARM_UP = 500  # iterations. A shorter one gets fewer probes.
 _SHORT_CLIMB, _LONG_CLIMB = 60, 200  # steps
 _LONG_CLIMB_DIMENSIONS = 512
@@ -36,36 +44,61 @@ class Effort(NamedTuple):
     steps: int  # of a climb
     least_rounds: int
     most_rounds: int  # if the density proves rugged
-    thorough: bool  # whether to take the most rounds in any case
+    patience: int  # rounds that may find no new mode, before it ends all the same
+    multimodal: bool  # whether to take it for rugged in any case
+
+
+def accept_search(search: str) -> str:
+    """The option of that name."""
+    return choice("search", search, ("auto", "quick", "thorough"))
+
+
+def is_quick(search: str, logdensity: Traced, multimodal: bool = False) -> bool:
+    """What the option comes to. Whoever asks to cross between modes wants them all found."""
+    if accept_search(search) == "auto":
+        return is_costly(logdensity) and not multimodal
+    return search == "quick"
 
 
 def effort_for(
-    space: Space, sparsity: sparse.Plan | None, given: bool, num_warmup: int, thorough: bool = False
+    space: Space,
+    sparsity: sparse.Plan | None,
+    given: bool,
+    num_warmup: int,
+    quick: bool = False,
+    multimodal: bool = False,
 ) -> Effort:
     """An effort in proportion to the warm-up. It is a climb alone if the starts are `given`."""
-    tier = _tier(space)
+    tier = _tier(space, quick)
     probes = min(_PROBED_NUMBERS // space.dim, _MOST_PROBES)
+    probes = probes * min(num_warmup, _FULL_WARM_UP) // _FULL_WARM_UP
     longest = _LONG_CLIMB if given or space.dim > _LONG_CLIMB_DIMENSIONS else _SHORT_CLIMB
     steps = min(num_warmup // 3, longest)
+    most_rounds = tier.multimodal_rounds if multimodal else tier.most_rounds
     return Effort(
         climbs=tier.climbs,
-        probes=probes * min(num_warmup, _FULL_WARM_UP) // _FULL_WARM_UP,
+        probes=min(probes, _MOST_QUICK_PROBES) if quick else probes,
         hessians=_hessians(sparsity, given, num_warmup),
         steps=steps,
         least_rounds=tier.least_rounds if steps else 1,
-        most_rounds=tier.thorough_rounds if thorough else tier.most_rounds,
-        thorough=thorough,
+        most_rounds=most_rounds,
+        patience=_QUICK_PATIENCE if quick else most_rounds,
+        multimodal=multimodal,
     )
 
 
-def batch_for(space: Space, given: bool) -> int:
-    """How many places the host evaluates in one call: a step and a perturbation of each climb."""
-    batch = 2 * _tier(space).climbs
+def batch_for(space: Space, logdensity: Traced, given: bool) -> int:
+    """How many places the host evaluates in one call: a step and a perturbation of each climb.
+
+    Calls are padded to this size, so a costly density gets that of the quick search.
+    """
+    batch = 2 * _tier(space, quick=is_costly(logdensity)).climbs
     return min(batch, _GIVEN_BATCH) if given else batch
 
 
-def _tier(space: Space) -> _Tier:
-    return next(tier for tier in _TIERS if space.dim <= tier.most_dimensions)
+def _tier(space: Space, quick: bool) -> _Tier:
+    tiers = _QUICK if quick else _THOROUGH
+    return next(tier for tier in tiers if space.dim <= tier.most_dimensions)
 
 
 def _hessians(sparsity: sparse.Plan | None, given: bool, num_warmup: int) -> int:

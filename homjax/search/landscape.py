@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,11 +18,14 @@ from homjax.dynamics.mass import Diagonal
 from homjax.dynamics.positions import from_rows, num_features, position_size, to_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
+from homjax.runtime.cost import is_unbounded
 from homjax.runtime.rounding import NUM_FACTORS, perturbed
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Frame, Position, Space
 
 _EXACT = np.ones(NUM_FACTORS, np.float32)  # so that it is the same array in either precision
+_STRIDE = 0.5  # of the distance from the origin
+_WIDEST_DRAW = 2  # strides
 _ROUNDING = 4  # epsilons, the least relative error of a log density
 
 
@@ -79,6 +83,8 @@ class Landscape:
     Attributes:
         sparsity: How to take the Hessian, or None if it is too costly.
         batch: How many places the host visits in one call.
+        wary: Whether the density may take any time at an extreme point, so that the search must
+            go there only as it is led.
         size: The number of generators.
         world: Whether poses move about the world's axes.
         tie: Averages (..., generator) over the generators that share a mass in the moving frame.
@@ -98,6 +104,7 @@ class Landscape:
         self.logdensity = logdensity
         self.sparsity = sparsity
         self.batch = batch
+        self.wary = is_unbounded(logdensity)
         self.size = space.num_generators
         self.num_features = num_features(space)
         self.least_mass = space.least_mass
@@ -106,6 +113,7 @@ class Landscape:
         self.world: ArrayLike = np.False_
         self._visit = backend.program(_visit, (space,), logdensity)
         self._frames = backend.program(_frames, (space,))
+        self._offsets = backend.program(_offsets, (space,))
 
         geometry: _Geometry = self._frames(self.world, np.zeros(position_size(space)))
         self.origin = geometry.origin
@@ -131,24 +139,38 @@ class Landscape:
         parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (Q, W, factors)]
         steps = xp.concatenate(parts, axis=-1)
         steps = steps.reshape(-1, steps.shape[-1]).astype(self.dtype)
-        table = self._in_batches(steps) if xp is np else self._visit(self.world, steps)
+        table = self._in_batches(self._visit, steps)
         return _unpacked(table.reshape(*shape, -1), Q.shape[-1], self.size)
 
-    def _in_batches(self, steps: np.ndarray) -> Array:
-        """Every call has one shape, so that the host compiles the density once."""
-        padding = steps[[0] * (-len(steps) % self.batch)]
-        batches = np.concatenate([steps, padding]).reshape(-1, self.batch, steps.shape[1])
-        tables = [self._visit(self.world, batch) for batch in batches]
-        return self.xp.concatenate(tables, dtype=float)[: len(steps)]
+    def _in_batches(self, program: Callable[[ArrayLike, ArrayLike], Array], rows: Array) -> Array:
+        """On the host every call has one shape, so that the program is compiled once."""
+        if self.xp is not np:
+            return program(self.world, rows)
+        padding = rows[np.zeros(-len(rows) % self.batch, int)]
+        batches = np.concatenate([rows, padding]).reshape(-1, self.batch, rows.shape[1])
+        tables = [program(self.world, batch) for batch in batches]
+        return self.xp.concatenate(tables, dtype=float)[: len(rows)]
 
     def frames(self, Q: Array) -> Frames:
         """The frames at one row."""
         return self._frames(self.world, Q).frames
 
-    def within_reach(self, W: Array) -> Array:
-        """Steps, each shortened if it would carry a compact factor far round."""
-        turn = self.xp.max(self.xp.abs(W) * np.sqrt(self.least_mass), axis=-1, keepdims=True)
-        return W / self.xp.maximum(turn, 1)
+    def stride(self, Q: Array) -> Array | np.ndarray:
+        """The longest step (..., generator) from rows Q along each unbounded generator."""
+        if not self.wary:
+            return np.full(self.size, np.inf)
+        rows = Q.reshape(-1, Q.shape[-1])
+        offsets = self._in_batches(self._offsets, rows).reshape(*Q.shape[:-1], self.size)
+        return self.xp.where(self.least_mass > 0, np.inf, 1 + _STRIDE * self.xp.abs(offsets))
+
+    def within_reach(self, W: Array, stride: Array | np.ndarray) -> Array:
+        """Steps, shortened if they would pass the `stride` or carry a compact factor far round."""
+        longest = self.xp.abs(W) * self.xp.maximum(np.sqrt(self.least_mass), 1 / stride)
+        return W / self.xp.maximum(self.xp.max(longest, axis=-1, keepdims=True), 1)
+
+    def within_stride(self, W: Array, stride: Array | np.ndarray) -> Array:
+        """Draws from a normal law, cut to a few strides, since a flat direction has no bound."""
+        return self.xp.clip(W, -_WIDEST_DRAW * stride, _WIDEST_DRAW * stride) if self.wary else W
 
     def is_finite(self, place: Place) -> Array:
         every = self.xp.concatenate([place.Q, place.value[..., None], place.force], axis=-1)
@@ -190,6 +212,12 @@ def _visit(space: Space, logdensity: Traced, world: Array, steps: Array) -> Arra
         return _packed(Visit(place, to_rows(space, at.gradient), idle, space.features(Q)))
 
     return jax.vmap(one)(steps)
+
+
+def _offsets(space: Space, world: Array, rows: Array) -> Array:
+    origin = space.lift(space.origin)
+    frame = frames_at(space, origin, world).moving
+    return jax.vmap(lambda row: space.chord(frame, from_rows(space, row), origin))(rows)
 
 
 def _frames(space: Space, world: Array, Q: Array) -> _Geometry:

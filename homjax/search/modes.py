@@ -11,6 +11,8 @@ from homjax.search.landscape import Landscape, Visit
 from homjax.search.newton import LaplaceFit, Refined, blank_fit, borrowed, refine
 from homjax.search.optimum import EXAMINATION_COST, TOLERATED_ERROR, Estimate, Optimum, examine
 
+REAL_SHARE = 0.02  # of the heaviest mode's mass
+
 _MOST_MODES = 8
 _MOST_CANDIDATES = 10  # in a round
 _APART = 3.0  # standard deviations of a feature
@@ -87,6 +89,13 @@ def weigh(
     first = _Weighing(table, ends, promising(land, ends) & ~known, xp.int32(budget), xp.int32(0))
     last = land.backend.loop(going, weigh_next, first)
     return last.table, last.ends
+
+
+def has_new_mode(old: Optimum, new: Optimum) -> Array:
+    """Whether the rows of a table have gained a mode with a real share."""
+    known = (_is_at(old, new.features[:, None]) & (old.log_mass > -np.inf)).any(axis=1)
+    is_real = new.log_mass > new.log_mass.max() + math.log(REAL_SHARE)
+    return (is_real & ~known).any()
 
 
 def excess_height(land: Landscape, modes: Optimum, seen: Visit) -> Array:

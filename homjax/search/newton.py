@@ -105,9 +105,10 @@ def refine(land: Landscape, start: LaplaceFit, stiffness: Array, budget: Array) 
 def _step(land: Landscape, start: Optimum, stiffness: Array, now: _Iterate) -> _Iterate:
     """Fit the Gaussian at the iterate's place, and search along the line to its top."""
     xp, place = land.xp, now.place
+    stride = land.stride(place.Q)
     found = curvature(land, place, start.scale, stiffness, now.level)
-    W = _RATES[:, None] * land.within_reach(found.newton)
-    seen = land.visit(place.Q, xp.concatenate([W, found.draws]))
+    W = _RATES[:, None] * land.within_reach(found.newton, stride)
+    seen = land.visit(place.Q, xp.concatenate([W, land.within_stride(found.draws, stride)]))
     trials, cloud = row(seen.place, np.s_[: len(W)]), seen.features[len(W) :]
     heights = xp.where(land.rises(place, trials), trials.value, -xp.inf)
     stalled = ~(xp.max(heights) > place.value + _STALLED)
@@ -153,11 +154,12 @@ def agreement(land: Landscape, fit: LaplaceFit, places: Place) -> Agreement:
     It is 2 Δq·(−Δf) / (ΔqᵀMΔq + ΔfᵀM⁻¹Δf), which no change of coordinates alters.
     """
     xp = land.xp
-    both = land.visit(places.Q, xp.stack([xp.zeros_like(fit.draws), fit.draws]))
+    draws = land.within_stride(fit.draws, land.stride(places.Q))
+    both = land.visit(places.Q, xp.stack([xp.zeros_like(draws), draws]))
     before, after = row(both, 0), row(both, 1)
     # A draw that leaves the density's support says nothing of its curvature.
     inside = land.is_finite(after.place)
-    X = select(inside, fit.draws - after.idle, 0.0)
+    X = select(inside, draws - after.idle, 0.0)
     F = select(inside, before.place.force - after.place.force, 0.0)
     work = xp.sum(X * F)
     count = xp.sum(xp.any(X != 0, axis=1))

@@ -1,7 +1,8 @@
 """Places to climb from: some at random, and the highest of many more.
 
 Compact directions are probed by a random walk, which soon is uniform. Unbounded ones are probed at
-many distances from the origin, since the model's units are unknown.
+many distances from the origin, since the model's units are unknown. But a density that may never
+return from an extreme point is probed near the origin, and the climbs follow it outwards.
 
 Probes are made in batches. Each place in a batch is a *slot*, which keeps one probe of all it made.
 """
@@ -21,6 +22,9 @@ _WALK = 3  # quarter turns, after which a walker has forgotten the origin
 _QUARTER_TURN = 1.1  # in units of a compact space's own spread
 _UNIT_DIMENSIONS = 8  # In more, a probe at unit distance is no longer than in so many.
 _LOG_DISTANCE = 1.5  # the deviation of its core. Its tails are those of a normal number's cube.
+_WARY = (
+    2.0  # the farthest along any generator, unless probes may go far. Stan starts within it too.
+)
 _NEAR = 0.1  # the farthest that the last slot goes
 
 
@@ -32,11 +36,16 @@ class _Slots(NamedTuple):
 
 
 def probe(
-    land: Landscape, seed: Array, count: int, budget: int, merit: Callable[[Visit], Array]
+    land: Landscape,
+    seed: Array,
+    count: int,
+    budget: int,
+    merit: Callable[[Visit], Array],
+    far: Array,
 ) -> tuple[Place, int]:
     """`count` places, from about `budget` probes, and how many it took.
 
-    Half are at unit distance, and the others are the probes of most `merit`.
+    Half are at unit distance, and the others are the probes of most `merit`, which may be `far`.
     """
     xp, num_slots = land.xp, 2 * count
     at_random = np.arange(num_slots) < count // 2
@@ -44,7 +53,7 @@ def probe(
     near = np.arange(num_slots) == num_slots - 1
     walk = _WALK if np.any(land.least_mass > 0) else 0
     num_batches = walk + max(1, budget // num_slots)
-    steps = _steps(land, seed, num_batches, walk, at_random, near)
+    steps = _steps(land, seed, num_batches, walk, at_random, near, far)
 
     def visit_batch(slots: _Slots) -> _Slots:
         seen = land.visit(slots.walkers, row(steps, slots.batch))
@@ -73,6 +82,7 @@ def _steps(
     walk: int,
     at_random: np.ndarray,
     near: np.ndarray,
+    far: Array,
 ) -> Array:
     """As (batch, slot, generator). The first `walk` batches move compact directions alone."""
     xp, compact = land.xp, land.least_mass > 0
@@ -89,4 +99,5 @@ def _steps(
 
     has_walked = (np.arange(num_batches) >= walk)[:, None, None]
     short = _NEAR * xp.minimum(distance, 1) * (turns + leaps)
-    return xp.where(near[:, None], short, turns + has_walked * distance * leaps)
+    leaps = xp.where(far, distance * leaps, xp.clip(xp.minimum(distance, 1) * leaps, -_WARY, _WARY))
+    return xp.where(near[:, None], short, turns + has_walked * leaps)

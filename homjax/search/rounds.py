@@ -10,7 +10,14 @@ from homjax.kernels.noise import counted_bits
 from homjax.search.climb import climb
 from homjax.search.effort import Effort
 from homjax.search.landscape import Landscape, Place, Visit
-from homjax.search.modes import ModeTable, blank_table, excess_height, promising, weigh
+from homjax.search.modes import (
+    ModeTable,
+    blank_table,
+    excess_height,
+    has_new_mode,
+    promising,
+    weigh,
+)
 from homjax.search.optimum import Optimum
 from homjax.search.probe import probe
 
@@ -26,6 +33,7 @@ class _Rounds(NamedTuple):
     table: ModeTable
     heights: Array  # (round, climb), of the ends that converged, and else NaN
     rugged: Array
+    barren: Array  # the rounds since a mode with a real share was last found
     unfinished: Array  # whether the leader is still far from its mode, as in a long curved valley
 
 
@@ -34,7 +42,8 @@ def explore(land: Landscape, seed: Array, effort: Effort) -> tuple[ModeTable, Ar
     xp = land.xp
 
     def going(now: _Rounds) -> Array:
-        looks_further = now.rugged & (now.number < effort.most_rounds)
+        may_find_more = (now.rugged & (now.barren < effort.patience)) | _is_lost(now)
+        looks_further = may_find_more & (now.number < effort.most_rounds)
         climbs_further = now.unfinished & (now.number < _LONGEST)
         return (now.number < effort.least_rounds) | looks_further | climbs_further
 
@@ -43,6 +52,7 @@ def explore(land: Landscape, seed: Array, effort: Effort) -> tuple[ModeTable, Ar
         table=blank_table(land, _nowhere(land)),
         heights=xp.full((effort.most_rounds, effort.climbs), xp.nan),
         rugged=xp.asarray(False),
+        barren=xp.int32(0),
         unfinished=xp.asarray(False),
     )
     last = land.backend.loop(going, lambda now: _round(land, seed, effort, now), first)
@@ -63,7 +73,8 @@ def _round(land: Landscape, seed: Array, effort: Effort, now: _Rounds) -> _Round
         height = seen.place.value
         return land.backend.when(looks_away, lambda: excess_height(land, known, seen), height)
 
-    starts, probes = probe(land, probe_seed, effort.climbs, effort.probes, merit)
+    far = _is_lost(now) | (not land.wary)
+    starts, probes = probe(land, probe_seed, effort.climbs, effort.probes, merit, far)
     carry_on = now.unfinished & (np.arange(effort.climbs) % 2 == 1)
     starts = select(carry_on, repeated(heaviest.place, 1), starts)
     ends, climbing = climb(land, climb_seed, starts, effort.steps)
@@ -79,9 +90,15 @@ def _round(land: Landscape, seed: Array, effort: Effort, now: _Rounds) -> _Round
         number=now.number + 1,
         table=table,
         heights=select(this_round, _heights(refined)[None], now.heights),
-        rugged=trapped | uneven | effort.thorough,
+        rugged=trapped | uneven | effort.multimodal,
+        barren=xp.where(has_new_mode(known, table.modes), 0, now.barren + 1).astype(np.int32),
         unfinished=gained & ~leader_converged & (effort.steps > 0),
     )
+
+
+def _is_lost(now: _Rounds) -> Array:
+    """Whether the rounds so far have found the density nowhere finite."""
+    return (now.number > 0) & ~(now.table.modes.log_mass > -np.inf).any()
 
 
 def _nowhere(land: Landscape) -> Optimum:

@@ -16,14 +16,13 @@ from homjax.search.climb import climb
 from homjax.search.curvature import NUM_DRAWS, curvature, hessian_cost
 from homjax.search.effort import Effort, batch_for
 from homjax.search.landscape import Landscape, Place
-from homjax.search.modes import ModeTable, blank_table, weigh
+from homjax.search.modes import REAL_SHARE, ModeTable, blank_table, weigh
 from homjax.search.newton import Agreement, LaplaceFit, agreement
 from homjax.search.optimum import Optimum
 from homjax.search.rounds import explore
 from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.separation import weights_round
 
-_REAL_SHARE = 0.02  # of the heaviest mode's mass
 _UNFINISHED_ERROR = 1.5  # in the log mass of an unfinished climb, over the root of the dimension
 _SAME_MODE = 2  # scales, between two copies of the end of a climb
 _FAR_BELOW = 10  # and the dimension: how far below its mode a typical draw never lies
@@ -61,7 +60,7 @@ def landscape(
     backend: Backend, space: Space, logdensity: Traced, sparsity: sparse.Plan | None, given: bool
 ) -> Landscape:
     """The landscape for a search, whose starts may be `given`."""
-    return Landscape(backend, space, logdensity, sparsity, batch_for(space, given))
+    return Landscape(backend, space, logdensity, sparsity, batch_for(space, logdensity, given))
 
 
 def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> Search:
@@ -106,7 +105,7 @@ def anchor_of(land: Landscape, found: Search, mode: Optimum, init: Point | None)
 def may_matter(log_masses: Array, converged: Array, dim: int) -> Array:
     """Which ends of climbs may have a real share. One that was cut short may have far more."""
     hoped = log_masses + ~converged * _UNFINISHED_ERROR * math.sqrt(dim)
-    return hoped >= log_masses.max() + math.log(_REAL_SHARE)
+    return hoped >= log_masses.max() + math.log(REAL_SHARE)
 
 
 def _from_points(

@@ -51,7 +51,8 @@ class Checkpoint:
         self._run: str | None = None
         self._probes: list[np.ndarray] | None = None
         self._fingerprint: dict[str, Any] = {}
-        self._stored = np.zeros(0, bool)
+        self._stored = np.zeros(0, bool)  # (draw,): which are known to be in its files
+        self._extent = -1  # the latest iteration of which it had a state when it was opened
         self._began = self._next_save = time.monotonic()
 
     def claim(self) -> archive.Archive | None:
@@ -76,10 +77,19 @@ class Checkpoint:
                 "or pass a new directory. homjax.load reads the draws that are there."
             )
         self._run, self._probes = state.get("run"), state.get("fingerprint")["probes"]
+        self._extent = state.get("number")
 
     def close(self) -> None:
         if self._lock is not None:
             self._lock.close()
+
+    def is_ahead_of(self, iteration: int) -> bool:
+        """Whether an earlier call got further, so that there is something to `resume`."""
+        return self._extent > iteration
+
+    def has_draws(self, count: int) -> bool:
+        """Whether `resume` found all of the first so many."""
+        return bool(self._stored[:count].sum() == count)
 
     def resume(self, draws: Any, stats: dict[str, np.ndarray]) -> list[Gap]:
         """Fill the stored draws into NumPy buffers with axes (chain, draw), and plan the rest.
@@ -152,7 +162,9 @@ class Checkpoint:
         directory = self._directory
         directory.sweep()
         arrays = {name: fields.pop(name) for name in ("draws", "stats")}
-        for first, stop in _runs(~self._stored[: arrays["stats"]["lp"].shape[1]]):
+        count = arrays["stats"]["lp"].shape[1]
+        self._stored = np.pad(self._stored, (0, max(count - len(self._stored), 0)))
+        for first, stop in _runs(~self._stored[:count]):
             chunk = jax.tree.map(lambda leaf, part=slice(first, stop): leaf[:, part], arrays)
             place = {"run": self._run, "number": first, "stop": stop}
             archive.write(directory.file("draws", first), "draws", place | chunk)

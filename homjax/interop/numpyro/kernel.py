@@ -29,6 +29,7 @@ from homjax.runtime.tracing import trace
 from homjax.sampling.job import accept_settings, prepare
 from homjax.sampling.sample import warm_up
 from homjax.sampling.target import Functions, Reference, Target, check_reference
+from homjax.search.effort import accept_search
 from homjax.spaces.base import Point, Space
 from homjax.spaces.flat import Euclidean
 
@@ -55,6 +56,7 @@ class HMC(MCMCKernel):
         tempering: As for `homjax.sample`.
         reference: As for `homjax.sample`, with a dict like `init_params` for a point. Its density
             refers to the same measures as NumPyro's distributions.
+        search: As for `homjax.sample`.
 
     Attributes:
         spaces: After a run, the space of each site that moved on one.
@@ -78,6 +80,7 @@ class HMC(MCMCKernel):
         progress: bool | None = None,
         tempering: bool | int = False,
         reference: tuple[Callable[[Array], Values], Callable[[Values], Array]] | None = None,
+        search: str = "auto",
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model, not {model!r}. Pass the function.")
@@ -99,6 +102,7 @@ class HMC(MCMCKernel):
             "target_acceptance": target_accept_prob,
             "max_steps": max_steps,
             "tempering": tempering,
+            "search": accept_search(search),
         }
         self.spaces: dict[str, Space] = {}
 
