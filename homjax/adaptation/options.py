@@ -94,6 +94,7 @@ class Settings:
     num_temperatures: int  # 1 without tempering
     has_reference: bool = False  # whether the user gave the law at the hottest temperature
     defers_value: bool = False  # as for a `Hamiltonian`
+    unbounded: bool = False  # whether the density may take any time, as one that solves an ODE
     options: Options = dataclasses.field(default_factory=Options)
 
     @property

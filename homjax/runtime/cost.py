@@ -4,11 +4,13 @@ The unit of *work* is one number that an elementwise operation reads.
 """
 
 import math
+import os
 from collections.abc import Container
 
+import jax
 from jax.extend.core import JaxprEqn
 
-from homjax.runtime.jaxprs import Program, equations, inner_programs
+from homjax.runtime.jaxprs import Program, equations, inner_programs, source_files
 from homjax.runtime.tracing import Traced
 
 # With more work than this, a thorough search takes longer than a tenth of the compiling.
@@ -16,6 +18,11 @@ _CHEAP_WORK = 50_000
 _MULTIPLICATIONS_A_READ = 8  # that a product of matrices makes in the time of one unit of work
 _FACTORISATIONS = "cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"
 _OF_UNKNOWN_LENGTH = "while", "pure_callback", "io_callback", "debug_callback", "ffi_call"
+_JAX = os.path.join(os.path.dirname(jax.__file__), "_src", "")
+MATHEMATICS = tuple(
+    os.path.join(os.path.dirname(os.path.dirname(__file__)), layer, "")
+    for layer in ("distributions", "spaces", "linalg")
+)
 
 
 def work(function: Traced, only: Container[str] | None = None) -> int:
@@ -25,12 +32,20 @@ def work(function: Traced, only: Container[str] | None = None) -> int:
 
 def is_unbounded(function: Traced) -> bool:
     """Whether it may take any time, as a solver with adaptive steps does at extreme parameters."""
-    return any(each.primitive.name in _OF_UNKNOWN_LENGTH for each in equations(function.code.jaxpr))
+    steps = equations(function.code.jaxpr)
+    return any(step.primitive.name in _OF_UNKNOWN_LENGTH and not _is_ours(step) for step in steps)
 
 
 def is_costly(function: Traced) -> bool:
     """Whether a user would notice some ten thousand gradients of it."""
     return work(function) > _CHEAP_WORK or is_unbounded(function)
+
+
+def _is_ours(equation: JaxprEqn) -> bool:
+    """The loops of homjax's own distributions and spaces all end within a few steps."""
+    callers = [file for file in source_files(equation) if not file.startswith(_JAX)]
+    # JAX's own reverse pass and factorisations make loops that have no caller.
+    return not callers or callers[0].startswith(MATHEMATICS)
 
 
 def _work(jaxpr: Program, only: Container[str] | None) -> int:

@@ -55,6 +55,12 @@ def equations(program: Program) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def source_files(equation: JaxprEqn) -> list[str]:
+    """Those of the calls that made an equation, innermost first."""
+    place = equation.source_info.traceback
+    return [frame.file_name for frame in place.frames] if place else []
+
+
 def interpret(
     jaxpr: Jaxpr,
     inputs: Sequence[Any],

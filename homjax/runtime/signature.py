@@ -23,9 +23,11 @@ from homjax.runtime.jaxprs import apply, interpret, is_program, opened
 # A custom derivative usually calls its own function, so its rules are followed only this far.
 _ORDERS = 2
 _LAZY_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-# The rules of JAX's special functions close over nothing, and some are slow to trace.
+# The rules of JAX's special functions and of its `odeint` read nothing that the function does not,
+# and some are slow to trace.
 _FIXED_RULES = tuple(
-    os.path.join(os.path.dirname(jax.__file__), "_src", part, "") for part in ("numpy", "scipy")
+    os.path.join(os.path.dirname(jax.__file__), *parts)
+    for parts in [("_src", "numpy", ""), ("_src", "scipy", ""), ("experimental", "ode.py")]
 )
 
 # The settings that an equation was traced under. Newer JAX holds them all in the first.
@@ -90,10 +92,11 @@ def _derivative(equation: JaxprEqn) -> ClosedJaxpr | str:
     JAX traces a rule when it is first needed. What the rule closes over shows only then.
     """
     avals, count = [atom.aval for atom in equation.invars], equation.params["num_consts"]
-    if rule := equation.params.get("jvp_jaxpr_fun"):
-        name, _, place = (rule.debug_info.func_src_info or "").partition(" at ")
-        if place.startswith(_FIXED_RULES):
-            return name
+    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
+    name, _, place = (rule.debug_info.func_src_info or "").partition(" at ")
+    if place.startswith(_FIXED_RULES):
+        return name
+    if "jvp_jaxpr_fun" in equation.params:
         return ClosedJaxpr(*rule.call_wrapped(*[False] * (len(avals) - count))[:2])
 
     def pull_back(fixed: list[Array], free: list[Array]) -> Any:

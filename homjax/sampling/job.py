@@ -23,6 +23,7 @@ from homjax.dynamics.mass import accept_mass
 from homjax.kernels.algorithms import sampleable
 from homjax.linalg import sparse
 from homjax.runtime.context import Axes, enter_shard, varying_axes
+from homjax.runtime.cost import is_unbounded
 from homjax.runtime.meshes import refuse_split_batch
 from homjax.sampling import layout, stopping
 from homjax.sampling.devices import accept_devices
@@ -154,6 +155,7 @@ def prepare(
         settings,
         has_reference=reference is not None,
         defers_value=layout.has_many_logarithms(target.logdensity),
+        unbounded=is_unbounded(target.logdensity),
         options=dataclasses.replace(options, joint_move=options.joint_move and joint_move),
     )
     init = accept_init(init, settings, target, num_chains)

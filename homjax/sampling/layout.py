@@ -60,7 +60,8 @@ def deal(num_chains: int, devices: Sequence[Device], work: int, kept: PyTree) ->
 
 def step_work(logdensity: Traced, space: Space) -> int:
     """Roughly how many numbers one chain reads for a gradient and a drift."""
-    return _GRADIENT_WORK * cost.work(logdensity) + _DRIFT_WORK * space.num_generators
+    known = _GRADIENT_WORK * cost.work(logdensity) + _DRIFT_WORK * space.num_generators
+    return max(known, _WORK_PER_CORE) if cost.is_unbounded(logdensity) else known
 
 
 def has_many_logarithms(logdensity: Traced) -> bool:

@@ -20,6 +20,7 @@ from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
 from homjax.runtime.cost import is_unbounded
 from homjax.runtime.rounding import NUM_FACTORS, perturbed
+from homjax.runtime.solvers import over_points
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Frame, Position, Space
 
@@ -211,7 +212,7 @@ def _visit(space: Space, logdensity: Traced, world: Array, steps: Array) -> Arra
         idle = W - space.horizontal(old, W)
         return _packed(Visit(place, to_rows(space, at.gradient), idle, space.features(Q)))
 
-    return jax.vmap(one)(steps)
+    return over_points(one, is_unbounded(logdensity))(steps)
 
 
 def _offsets(space: Space, world: Array, rows: Array) -> Array:

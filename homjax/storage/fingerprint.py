@@ -10,7 +10,6 @@ import dataclasses
 import functools
 import hashlib
 import json
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.runtime.cost import MATHEMATICS
 from homjax.runtime.guard import guarded_jit
-from homjax.runtime.jaxprs import equations, inner_programs, opened
+from homjax.runtime.jaxprs import equations, inner_programs, opened, source_files
 from homjax.runtime.signature import checksum
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point, Position, Space
@@ -29,10 +29,6 @@ from homjax.storage.formula import formula
 
 _FUNCTIONS = ("logdensity", "keep", "reference")
 _LAST_RESPELLING = 4  # the version of the format at which a law or a space last changed its formula
-_MATHEMATICS = tuple(
-    os.path.join(os.path.dirname(os.path.dirname(__file__)), part, "")
-    for part in ("distributions", "linalg", "spaces")
-)
 _RANDOM_PROBES = 6
 _START_PROBES = 2  # Here, if nowhere else, the density is finite.
 
@@ -127,9 +123,7 @@ def _has_products(function: Traced | None) -> bool:
 def _calls_homjax(function: Traced | None) -> bool:
     """Whether some of a function is homjax's own mathematics, which a release may have mended."""
     steps = equations(function.code.jaxpr) if function else []
-    places: list[Any] = [equation.source_info.traceback for equation in steps]
-    frames = (frame for place in places if place for frame in place.frames)
-    return any(frame.file_name.startswith(_MATHEMATICS) for frame in frames)
+    return any(file.startswith(MATHEMATICS) for step in steps for file in source_files(step))
 
 
 def digest(call: Identity, extra: Any = None) -> bytes:

@@ -22,6 +22,7 @@ from homjax.kernels.hmc import divide, hmc_transition
 from homjax.kernels.no_u_turn import no_u_turn_transition
 from homjax.kernels.noise import GENERATOR, counted_noise
 from homjax.kernels.transition import Info
+from homjax.runtime.solvers import over_points
 from homjax.sampling.moves.base import Conditions, Move, Report, Review, StateFields, Trajectories
 from homjax.sampling.target import Target
 from homjax.search.landscape import Landscape
@@ -89,7 +90,9 @@ class HMC(Move[HMCTuning, Tuner]):
             skip_undefined=True,
             defers_value=settings.defers_value,
         )
-        transition = jax.vmap(lambda at, seed: self._transition(H, carry, at, seed, conditions))
+        transition = over_points(
+            lambda at, seed: self._transition(H, carry, at, seed, conditions), settings.unbounded
+        )
         end, info, tries = transition(at, conditions.seeds)
 
         steps = info.num_integration_steps
