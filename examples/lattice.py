@@ -17,15 +17,10 @@ import homjax as hj
 BETA, SIZE = 2.0, 8
 
 
-def times(A, B):
-    # Written out so that XLA fuses it; a batched 2 × 2 `@` is a separate, slower call.
-    return A[..., :, :1] * B[..., :1, :] + A[..., :, 1:] * B[..., 1:, :]
-
-
 def plaquette(links):
     """The mean of ½ tr U, which compares the two ways from a corner of a square to the opposite."""
     across, up = links
-    lower, upper = times(across, jnp.roll(up, -1, 0)), times(up, jnp.roll(across, -1, 1))
+    lower, upper = across @ jnp.roll(up, -1, 0), up @ jnp.roll(across, -1, 1)
     return jnp.mean(jnp.sum(jnp.real(lower * jnp.conj(upper)), axis=(-2, -1))) / 2
 
 

@@ -40,6 +40,11 @@ def _like(other: Array, X: Array) -> Array:
 def _evaluate(A: Array, B: Array) -> Array:
     if not 0 < A.shape[-1] <= LARGEST_UNROLLED:  # A transpose sums over another axis.
         return jnp.matmul(A, B, precision=jax.lax.Precision.HIGHEST)
+    return term_by_term(A, B)
+
+
+def term_by_term(A: Array, B: Array) -> Array:
+    """The same product as plain arithmetic, for a program whose derivatives have been taken."""
     terms = (A[..., :, i : i + 1] * B[..., i : i + 1, :] for i in range(A.shape[-1]))
     return functools.reduce(operator.add, terms)
 

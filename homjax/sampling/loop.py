@@ -132,8 +132,7 @@ def advance(
         record = TRACING.each(iterations.run, ensembles)
         return record.ensemble, record.output
 
-    if not on_accelerator():
-        run = products.REWRITER.function(run)
+    run = products.for_cpu(run)
     if mesh is not None:
         whole = PartitionSpec()
         specs = whole, whole, whole, BY_ENSEMBLE

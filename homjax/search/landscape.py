@@ -18,6 +18,7 @@ from homjax.dynamics.mass import Diagonal
 from homjax.dynamics.positions import from_rows, num_features, position_size, to_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
+from homjax.runtime import products
 from homjax.runtime.cost import is_unbounded
 from homjax.runtime.rounding import NUM_FACTORS, perturbed
 from homjax.runtime.solvers import over_points
@@ -212,7 +213,7 @@ def _visit(space: Space, logdensity: Traced, world: Array, steps: Array) -> Arra
         idle = W - space.horizontal(old, W)
         return _packed(Visit(place, to_rows(space, at.gradient), idle, space.features(Q)))
 
-    return over_points(one, is_unbounded(logdensity))(steps)
+    return products.for_cpu(over_points(one, is_unbounded(logdensity)))(steps)
 
 
 def _offsets(space: Space, world: Array, rows: Array) -> Array:

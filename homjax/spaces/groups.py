@@ -13,6 +13,7 @@ from jax import Array
 
 from homjax.arguments import count
 from homjax.linalg.exponential import METHODS, check_drift
+from homjax.linalg.exponential.su3 import quickest_su3
 from homjax.linalg.orthonormal import gram_error, gram_schmidt, polar, polish
 from homjax.linalg.products import adjoint, matmul, squared_norm
 from homjax.linalg.series import ratios
@@ -289,8 +290,9 @@ class SU(_Group):
         return arc(a.real, jnp.stack([a.imag, b.real, b.imag]))
 
     def _exp(self, W: Array) -> Array:
-        method = self.expm or ("su3" if self.n == 3 else "auto")
-        return METHODS[method].function(self._matrix(W))
+        if self.n == 3 and self.expm is None:
+            return quickest_su3(self._matrix(W))
+        return super()._exp(W)
 
 
 def _from_first_row(a: Array, b: Array) -> Array:

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.linalg.exponential.default import with_default_derivatives
+from homjax.linalg import planes
+from homjax.linalg.exponential.default import scale_and_square, with_default_derivatives
 from homjax.linalg.products import matmul, squared_norm
 from homjax.linalg.series import ratios
+from homjax.platforms import by_platform
 
 _NEAR_ZERO = 0.05  # of c₁; the eigenvalues are then below 0.26
 
@@ -69,6 +71,18 @@ def _half_squared_norm(X: Array) -> Array:
 @with_default_derivatives
 def su3(A: Array) -> Array:
     """exp(A) on su(3), from one product and elementwise operations."""
+    return _closed_form(A)
+
+
+@with_default_derivatives
+def quickest_su3(A: Array) -> Array:
+    """The same, but for many matrices on a CPU, where the default's series is quicker."""
+    if planes.suits(A):
+        return by_platform(A, cpu=scale_and_square, other=_closed_form)
+    return _closed_form(A)
+
+
+def _closed_form(A: Array) -> Array:
     Q = -1j * A
     Q2 = matmul(Q, Q)
     c0, c1 = jnp.sum(jnp.real(Q2 * jnp.conj(Q)), axis=(-2, -1)) / 3, _half_squared_norm(Q)
