@@ -123,7 +123,7 @@ def next_progress(
         (has_stopped(old), old.stage),
         (collapsed & _is_hopeless(old, evidence, window), Stage.GAVE_UP),
         (_is_ready(settings, old, evidence, window, num_chains), Stage.READY),
-        ((old.stage == Stage.READY) & ~collapsed, Stage.SETTLED),
+        ((old.stage == Stage.READY) & xp.logical_not(collapsed), Stage.SETTLED),
         (_settles(settings, old, evidence, window, num_chains), Stage.SETTLED),
         (_stays_settled(options, old, evidence, window), Stage.SETTLED),
         (collapsed, Stage.COLLAPSING),

@@ -96,7 +96,7 @@ def _extreme_entries(run: Examination) -> list[tuple[Extreme, float]]:
     found = []
     for columns in run.variables:
         space = factor_at(run.space, columns.quantity.path)
-        x = columns.values[:, -_BLOCKS:].astype(float)
+        x = np.asarray(columns.values[:, -_BLOCKS:], float)
         if space.compact or np.isnan(x).any():
             continue
         size = np.abs(x)
@@ -104,9 +104,9 @@ def _extreme_entries(run: Examination) -> list[tuple[Extreme, float]]:
         oddness = np.maximum(size, np.where(tiny, 1 / size, 0))
         worst = np.unravel_index(np.argmax(oddness), x.shape)
         if oddness[worst] > _EXTREME:
-            column = columns.values[..., worst[-1]].astype(float)
+            column = np.asarray(columns.values[..., worst[-1]], float)
             column = column / np.max(np.abs(column))
-            spread = np.std(column) / abs(np.mean(column))
+            spread = np.std(column) / np.abs(np.mean(column))
             found.append((Extreme(columns.label(worst[-1]), space, x[worst]), spread))
     return found or _extreme_moments(run) * bool(np.isnan(run.stats.get("lp", 0)).all())
 
@@ -127,7 +127,7 @@ def _extreme_moments(run: Examination) -> list[tuple[Extreme, float]]:
     spread = max(np.max(sd[:, feature]), np.std(mean[:, feature]))
     spread /= 1 if is_log[feature] else abs(mean[chain, feature])
     factor = factors[owners[feature]]
-    return [(Extreme(factor.name, factor.space, values[chain, feature]), spread)]
+    return [(Extreme(factor.name, factor.space, float(values[chain, feature])), spread)]
 
 
 def rise(lp: np.ndarray) -> float | None:

@@ -102,9 +102,9 @@ def nudged(function: Traced, live: list[bool], relative: Array, s: Array) -> Tra
     for i in np.flatnonzero(live):
         a = data[i]
         way = rng.choice([-1, 1], a.shape) * rng.uniform(0.5, 1, a.shape)
-        way = way * (np.exp(1j) if jnp.iscomplexobj(a) else 1)
+        phase = np.exp(1j) if jnp.iscomplexobj(a) else 1
         step = _NUDGE * s * jnp.where(relative, jnp.abs(a), 1).astype(s.dtype)
-        data[i] = a + step.astype(a.dtype) * jnp.asarray(way, a.dtype)
+        data[i] = a + step.astype(a.dtype) * jnp.asarray(way * phase, a.dtype)
     return dataclasses.replace(function, data=data)
 
 

@@ -172,7 +172,7 @@ def _flaw(
     is_singular = jnp.max(inflation) * jnp.finfo(inflation.dtype).eps > _ILL_CONDITIONED
     undefined = ~jnp.isfinite(end.diagonal)
     stride = jnp.where(undefined, jnp.inf, jnp.abs(end.step) * end.diagonal**0.5)
-    suspects = {
+    suspects: dict[Flaw, tuple[Array | bool, Array]] = {
         Flaw.NONE: (is_peak & has_every_link, inflation),
         Flaw.NO_HESSIAN: (undefined.any() & (end.steps <= _FEW_STEPS), undefined),
         Flaw.FLAT: (jnp.min(end.diagonal) <= 0, -end.diagonal),

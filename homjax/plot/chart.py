@@ -109,7 +109,8 @@ def scatter(chart: Chart, ax: Axes, points: np.ndarray, style: dict[str, Any]) -
             style[name] = np.reshape(
                 style[name], (len(points), *np.shape(style[name])[len(batch) :])
             )
-    defaults = {"s": np.clip(200 / np.sqrt(len(points)), 1, 30), "linewidth": 0, "zorder": 3}
+    size = np.clip(200 / np.sqrt(len(points)), 1, 30)
+    defaults: dict[str, float | str] = {"s": size, "linewidth": 0, "zorder": 3}
     if not {"c", "color", "facecolor"} & style.keys():
         defaults["color"] = INK
     alpha = style.pop("alpha", 1.0 if len(points) < 500 else 0.6)

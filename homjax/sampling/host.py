@@ -120,6 +120,7 @@ class _Runner:
         self.template = output_template(job.sampler, job.target)
         self.buffers = _room_for(self.template, job.num_chains, 0)
         self.per_call = _FIRST_CALL
+        self.last_look = Health()  # how near a run that has ended came to its target
         self._now: _Now | None = None
 
     @property
@@ -128,14 +129,12 @@ class _Runner:
         return self._now
 
     def finish(self) -> Result:
-        notes = Health()
         if self.job.goal is None:
             self._fill(self._plan(self.schedule.num_samples))
         else:
-            notes = self._pursue(self.job.goal)
+            self.last_look = self._pursue(self.job.goal)
         self._save_together()
-        result = self.result()
-        return dataclasses.replace(result, _health=result._health.updated(notes))
+        return self.result()
 
     def _pursue(self, goal: Goal) -> Health:
         """Draw until a look ends the run. One that is resumed takes the same looks again."""
@@ -183,7 +182,8 @@ class _Runner:
         iteration, run = self.now.on_host()
         output = row(self.buffers, np.s_[:, : self.schedule.draws_by(iteration)])
         with np.errstate(all="ignore"):
-            return assemble(self.job, run, output)
+            result = assemble(self.job, run, output)
+        return dataclasses.replace(result, _health=result._health.updated(self.last_look))
 
     def finished(self) -> Result | None:
         """What a run that was stopped has to show."""

@@ -257,7 +257,8 @@ def _subspace_iteration(X: np.ndarray) -> np.ndarray:
     k = X.shape[-1]
     # Spare columns, from draws all along the run, keep it from settling on a minor mode.
     spread = np.linspace(0, len(X) - 1, 2 + 8 // k).astype(int)
-    image, before = np.concatenate(X[spread], axis=-1), np.zeros(())
+    image = np.concatenate(X[spread], axis=-1)
+    before: np.ndarray = np.zeros(())
     for _ in range(_MOST_PASSES):
         V = np.linalg.qr(image.astype(np.result_type(X, np.float64)))[0]
         rounded = V.astype(X.dtype)

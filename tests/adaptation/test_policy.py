@@ -75,6 +75,33 @@ def test_a_stage_decides_the_windows_that_remain():
     assert taken(Stage.FAILED) == []
 
 
+BRIEF = {window.stop: window for window in Schedule(1000, 1000, 1, 1023, 4, brief=True).windows}
+TRIAL = next(stop for stop, window in BRIEF.items() if window.trial)
+AGREEING = GOOD | {"pooled_esjd": 1.5}
+
+
+@pytest.mark.parametrize(
+    ("old", "stop", "evidence", "new"),
+    [
+        (Stage.ADAPTING, 62, AGREEING, Stage.READY),
+        (Stage.ADAPTING, 39, AGREEING, Stage.ADAPTING),
+        (Stage.ADAPTING, 62, AGREEING | {"pooled_esjd": 0.01}, Stage.ADAPTING),
+        (Stage.ADAPTING, 62, AGREEING | {"unstable": 0.01}, Stage.ADAPTING),
+        (Stage.ADAPTING, 159, AGREEING | {"unstable": 0.01}, Stage.SETTLED),
+        (Stage.READY, TRIAL, AGREEING, Stage.READY),
+        (Stage.READY, TRIAL, AGREEING | {"unstable": 0.01}, Stage.SETTLED),
+        (Stage.READY, TRIAL, SLOW, Stage.SETTLED),
+    ],
+)
+def test_a_brief_warm_up_ends_early_unless_it_meets_trouble(old, stop, evidence, new):
+    assert policy.next_progress(PLAIN, at(old), Evidence(**evidence), BRIEF[stop], 4).stage == new
+
+
+def test_the_trial_is_all_that_a_ready_run_takes_and_no_other_takes_it():
+    assert [stop for stop, w in BRIEF.items() if policy.takes(at(Stage.READY), w)] == [TRIAL]
+    assert not any(policy.takes(at(stage), BRIEF[TRIAL]) for stage in set(Stage) - {Stage.READY})
+
+
 def test_caution_ends_where_trajectories_grow_too_long():
     def acceptance(steps):
         rates = policy.Acceptance(usual=0.9, cautious=0.99)

@@ -97,6 +97,8 @@ def sound_health():
         "mode_shares": np.array([0.6, 0.4]),
         "swap_rates": np.full(7, 0.5),
         "round_trips": np.full((4, 8), 12),
+        "target_ess": 400.0,
+        "reached_ess": 500.0,
     }
 
 
@@ -121,6 +123,7 @@ def test_every_check_gives_both_a_warning_and_the_verdict_traced_or_not(rng):
         Symptom.STUCK_REPLICA: {"round_trips": 12 * (np.arange(32) > 0).reshape(4, 8)},
         Symptom.NOT_FINITE: {"x": np.where(x > 3, np.nan, x)},
         Symptom.MIXING: {"x": chains(rng, 60, x.shape)},
+        Symptom.SHORT_OF_TARGET: {"reached_ess": 300.0},
         Symptom.TAILS: {"x": with_tails},
         Symptom.MISSED_MODES: {"mode_features": np.array([[0.0], [50.0]]) * np.ones(6)},
         Symptom.RUGGED: {"unsure_search": True},

@@ -18,6 +18,16 @@ def test_products_keep_their_values(formula, size):
     np.testing.assert_allclose(found, np.einsum(formula, A, B), atol=1e-12)
 
 
+@pytest.mark.parametrize("parts", [[1], [1, 1j]], ids=["real", "complex"])
+def test_a_batch_of_small_products_is_written_out_with_its_gradient(parts):
+    A = np.random.default_rng(0).normal(size=(2, 500, 3, 3, len(parts))) @ parts
+    function = jax.value_and_grad(lambda A: jnp.sum(jnp.abs(A[0] @ A[1].mT) ** 2))
+    rewritten = REWRITER.function(function)
+    for found, expected in zip(jax.jit(rewritten)(A), jax.jit(function)(A), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert "dot_general" not in str(jax.make_jaxpr(rewritten)(A))
+
+
 def test_a_product_keeps_a_lower_precision_that_was_chosen_for_it():
     rough = REWRITER.function(lambda A: jnp.matmul(A, A, precision="BF16_BF16_F32"))
     assert "BF16_BF16_F32" in str(jax.make_jaxpr(rough)(jnp.ones((3, 3), jnp.float32)))

@@ -45,6 +45,7 @@ note("uneven", model.run(num_chains=15))
 note("one", model.run(devices=devices[3:4]))
 note("jit", jax.jit(lambda: model.run(num_chains=8, devices=devices[4:]))())
 model.run(num_chains=16, num_samples=100, checkpoint=f"{folder}/checkpoint")
+note("aimed", model.run(num_chains=16, num_samples=None, target_ess=3000))
 note("resumed", model.run(num_chains=16, checkpoint=f"{folder}/checkpoint"))
 Path(f"{folder}/{jax.process_index()}.json").write_text(json.dumps(report))
 """
@@ -68,6 +69,7 @@ options = {"num_chains": 7, "init": jax.device_put(np.eye(3)[0], jax.local_devic
 result = model.run(**options)
 str(result.summary())
 result.save(f"{folder}/rank{rank}")
+model.run(**options, num_samples=None, target_ess=3000).save(f"{folder}/aimed{rank}")
 archive.write = counted
 model.save_often()
 model.run(**options, num_samples=100, checkpoint=f"{folder}/checkpoint")
@@ -207,3 +209,10 @@ def test_interrupt_of_one_process_stops_both_with_the_same_draws(two):
 def test_bad_devices_are_refused(devices, error):
     with pytest.raises(error, match="devices must"):
         run(devices=devices)
+
+
+def test_a_target_is_reached_on_several_devices_and_by_several_processes(eight, two):
+    aimed = [load(f"{two[0]}/aimed{rank}") for rank in range(2)]
+    assert_identical(*aimed)
+    for result in load(f"{eight[0]}/aimed"), aimed[0]:
+        assert result.converged and 3000 <= result.summary()["ess_bulk"].min() < 9000

@@ -70,13 +70,15 @@ def reports(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::homjax.SamplingWarning")
-def test_terminal_shows_both_phases_and_the_divergences(slow, reports):
+def test_terminal_shows_every_phase_and_the_divergences(slow, reports):
     with terminal() as shown:
         result = run(density=cliff, num_chains=3)
     frames = re.split("[\r\n]+", shown.decode().strip())
     divergences = int(result.stats["diverging"].sum())
     assert divergences > 0
-    assert frames[0].startswith("warm-up")
+    labels = [frame.partition(":")[0] for frame in frames]
+    assert "compiling" in labels
+    assert labels.index("search") < labels.index("warm-up") < labels.index("sampling")
     assert re.fullmatch(rf"sampling: 100%.* 500/500 .*divergences={divergences}\]\s*", frames[-1])
     assert any(0 < iteration < 200 and count for iteration, count in reports)
     for iteration, count in reports:

@@ -67,6 +67,16 @@ def test_a_narrow_mode_is_found_among_false_ones(precision):
         assert_von_mises_fisher(said(density, SPHERE, seed=seed)[0].draws, mean, 5000)
 
 
+def test_a_quick_search_is_small_unless_the_density_proves_rugged():
+    def gradients(density, quick):
+        return np.median([found.gradients for found in searched(density, SPHERE, 5, quick=quick)])
+
+    smooth, rugged = on_sphere((1, UP, 50)), needle_in_haystack()[0]
+    least = gradients(smooth, quick=True)
+    assert 5 * least < gradients(smooth, quick=False)
+    assert 3 * least < gradients(rugged, quick=True)
+
+
 def test_a_heavy_mode_is_preferred_to_a_higher_light_one(precision):
     density = on_sphere((1, UP, 300), (1e-3, EAST, 1e6))
     assert density(EAST) > density(UP) + 1
