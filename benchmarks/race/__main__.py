@@ -52,11 +52,12 @@ def arguments() -> argparse.Namespace:
     add("--cap", type=float, default=30, help="seconds a run, without compilation (default 30)")
     add("--results", type=Path, help="the raw file, merged into")
     add("--set", nargs="+", type=setting, default=[], help="try other settings: shell=0.1 ...")
+    add("--length", type=int, help="try another length of the peers' warm-up")
     options = parser.parse_args()
     if options.seeds < 1 or options.cap <= 0:
         parser.error("--seeds and --cap must be positive.")
-    if options.set and options.results is None:
-        parser.error("--set is for trials. Give them a file of their own with --results.")
+    if (options.set or options.length) and options.results is None:
+        parser.error("--set and --length are for trials. Give them a file with --results.")
     options.results = options.results or (results.OLDER if options.cold else results.PATH)
     options.target = options.target or (AVERAGED if options.cold else list(TARGETS))
     options.quick = options.quick or options.cold
@@ -78,7 +79,7 @@ def starters(name: str) -> list[str]:
 
 
 def field_of(name: str, options: argparse.Namespace) -> list[tuple[str, str, Entrant]]:
-    leaders = starters(name) + ([] if options.cold else [JITTED, *FASTEST[name]])
+    leaders = starters(name) + ([] if options.cold else [JITTED, *FASTEST.get(name, [])])
     leaders = leaders if options.quick else options.sampler
     field = []
     for sampler, entrant in entrants(name).items():
@@ -89,6 +90,7 @@ def field_of(name: str, options: argparse.Namespace) -> list[tuple[str, str, Ent
             if entrant.module != "with_homjax":
                 settings = entrant.settings | rest
                 entrant = replace(entrant, settings=settings, options=entrant.options | tried)
+                entrant = replace(entrant, length=options.length or entrant.length)
             field += [(sampler, p, entrant) for p in precisions(sampler, wanted)]
     return field
 

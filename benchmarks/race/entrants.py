@@ -1,10 +1,10 @@
 """Who runs on which target, with the settings that won each peer's trials."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from benchmarks.race.job import DRAWS
-from benchmarks.race.targets import LARGE
+from benchmarks.race.targets import COSTLY, LARGE
 
 JITTED = "homjax-jit"
 NUTS = (
@@ -15,7 +15,8 @@ NUTS = (
     "numpyro-dense",
 )
 EQUAL_LENGTH = "blackjax-chees", "blackjax-mclmc"
-NATIVE = "stan-diagonal", "stan-dense", "nutpie-diagonal", "nutpie-low-rank"
+STAN = "stan-diagonal", "stan-dense", "stanli-diagonal", "stanli-dense"
+NATIVE = *STAN, "nutpie-diagonal", "nutpie-low-rank"
 SAMPLERS = [
     "homjax",
     JITTED,
@@ -39,6 +40,7 @@ class Entrant:
     processes: int = 1
     chains: int = 4
     length: int = DRAWS
+    stops: bool = False
 
 
 # Arguments of `Reparametrisation`.
@@ -50,6 +52,11 @@ COORDINATES: dict[str, dict[str, Any]] = {
     "network": {"shell": None, "frames": "qr"},
     "covariance": {"factor": "scaled"},
     "wilson": {"shell": 0.3},
+    "single-index": {"shell": 0.01},
+    "large-network": {"shell": None, "frames": "qr"},
+    "voxel": {"factor": "scaled"},
+    "epidemic": {},
+    "lattice": {"shell": 0.15},
 }
 # Low-rank adaptation takes nutpie's schedule of windows on the rest.
 STAN_SCHEDULE = {"network"}
@@ -70,6 +77,9 @@ MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
 # Whether the coordinates are the states themselves, and the length of warm-up. On the graph, a
 # thousand iterations would take up the whole cap.
 ON_LARGE = {"pose-graph": (True, 250), "field": (False, DRAWS)}
+# The shortest warm-up that served each peer, where it is not `SHORT_WARM_UP`.
+SHORT_WARM_UP = 100
+WARM_UPS: dict[str, dict[str, int]] = {}
 # The peers that a race of all found within a third of the best, in ESS a second...
 FASTEST = {
     "bingham-stiff": ["stan-dense", "nutpie-low-rank"],
@@ -109,11 +119,27 @@ def _on_a_large_model(centred: bool, length: int) -> dict[str, Entrant]:
     }
 
 
+def _on_a_costly_model(target: str) -> dict[str, Entrant]:
+    """Those that have code for it. There is none for PyTensor, and no lattice for Stan."""
+    names = [*NUTS, *EQUAL_LENGTH, *STAN * (target != "lattice")]
+    peers, lengths = _peers(target), WARM_UPS.get(target, {})
+    return {"homjax": Entrant("with_homjax", stops=True)} | {
+        name: replace(peers[name], length=lengths.get(name, SHORT_WARM_UP), stops=True)
+        for name in names
+    }
+
+
 def entrants(target: str) -> dict[str, Entrant]:
-    entered = {"homjax": Entrant("with_homjax")}
+    if target in COSTLY:
+        return _on_a_costly_model(target)
+    ours = {"homjax": Entrant("with_homjax")}
     if target in LARGE:
-        return entered | _on_a_large_model(*ON_LARGE[target])
-    entered[JITTED] = Entrant("with_homjax", {"jit": True})
+        return ours | _on_a_large_model(*ON_LARGE[target])
+    return ours | {JITTED: Entrant("with_homjax", {"jit": True})} | _peers(target)
+
+
+def _peers(target: str) -> dict[str, Entrant]:
+    entered = {}
     for name in NATIVE:
         library, mass = name.split("-", 1)
         entered[name] = Entrant(f"with_{library}", COORDINATES[target], {"mass": mass})
@@ -124,8 +150,8 @@ def entrants(target: str) -> dict[str, Entrant]:
         if mass == "low-rank":
             settings["schedule"] = "stan" if target in STAN_SCHEDULE else "nutpie"
         entered[name] = Entrant(f"with_{library}", settings)
-    # The lattice's symmetry leaves a mass nothing to learn.
-    mass = "identity" if target == "wilson" else "diagonal"
+    # A lattice's symmetry leaves a mass nothing to learn.
+    mass = "identity" if target in ("wilson", "lattice") else "diagonal"
     entered["blackjax-chees"] = Entrant("with_chees", common | {"mass": mass})
     entered["blackjax-mclmc"] = Entrant(
         "with_mclmc", common | {"mass": mass}, {"steps": MCLMC_STEPS[target]}

@@ -1,9 +1,11 @@
 """Truth that needs no Markov chain."""
 
 import numpy as np
+from scipy.integrate import odeint
 from scipy.optimize import brentq
 from scipy.special import ive
 
+from benchmarks.race.costly import Epidemic
 from benchmarks.race.field import Field
 from benchmarks.race.reparametrisations import rotation
 from benchmarks.race.targets import Pose
@@ -40,6 +42,15 @@ def pose_draws(rng: np.random.Generator, pose: Pose, count: int) -> dict[str, np
 def wilson_loop(beta: float, area: int) -> float:
     """Mean of ½ tr round `area` plaquettes in the plane. On 8 × 8 at β = 2 it errs by < 1e-20."""
     return float(ive(2, beta) / ive(1, beta)) ** area
+
+
+def epidemic_means(model: Epidemic) -> np.ndarray:
+    """By a grid that holds all but a negligible part of the posterior."""
+    lines = np.linspace(1.5, 1.9, 61), np.linspace(0.35, 0.55, 61)
+    grid = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
+    ill = np.array([odeint(model.flow, model.start_state, model.days, (r,))[1:, 1] for r in grid])
+    heights = np.log(ill) @ model.counts - ill.sum(1) - grid**2 @ model.prior_sd**-2 / 2
+    return np.average(grid, axis=0, weights=np.exp(heights - heights.max()))
 
 
 def field_means(field: Field) -> np.ndarray:

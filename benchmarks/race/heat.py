@@ -36,7 +36,9 @@ def heat(
                 if (sampler, precision) not in spent:
                     continue
                 module, chains, settings = entrant.module, entrant.chains, entrant.settings
-                job = Job(target, module, cap, chains, settings, precision, entrant.length)
+                job = Job(
+                    target, module, cap, chains, settings, precision, entrant.length, entrant.stops
+                )
                 outcome, program = {"status": "absent"}, repr(job)
                 if installed(module):
                     if program in live and sampler in restarted:
@@ -48,7 +50,8 @@ def heat(
                     if seed != first_seed:
                         outcome |= {"first_result_seconds": None, "cold_seconds": None}
                 entry = {"sampler": sampler, "precision": precision, "chains": chains, "seed": seed}
-                yield entry | outcome | {"cap": cap, "settings": settings | entrant.options}
+                chosen = settings | entrant.options | {"length": entrant.length}
+                yield entry | outcome | {"cap": cap, "settings": chosen}
                 spent[sampler, precision] += outcome.get("seconds", 0.0)
                 if spent[sampler, precision] > enough or outcome["status"] not in ("ok", "wrong"):
                     del spent[sampler, precision]

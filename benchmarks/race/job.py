@@ -9,11 +9,15 @@ import numpy as np
 from benchmarks.race.targets import Point, Target
 
 DRAWS = 1000
+ENOUGH_ESS = 400
 
 
 @dataclass(frozen=True)
 class Job:
-    """`length` is the number of warm-up iterations, and of draws in the first lap."""
+    """`length` is the number of warm-up iterations, and of draws in the first lap.
+
+    A job that `stops` ends once it has `ENOUGH_ESS`.
+    """
 
     target: Target
     module: str
@@ -22,10 +26,11 @@ class Job:
     settings: dict[str, Any] = field(default_factory=dict)
     precision: str = "float64"
     length: int = DRAWS
+    stops: bool = False
 
     @property
     def uses_jax(self) -> bool:
-        return self.module not in ("with_stan", "with_nutpie", "with_geosss")
+        return self.module not in ("with_stan", "with_stanli", "with_nutpie", "with_geosss")
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,9 @@ class Lap:
 
     `seconds` includes warm-up and leaves out compilation. `waited` is what a first result adds to
     the time of `prepare`, with all overheads. Gradients are summed over chains. A sampler with its
-    own code for the density gives its values as `logdensity`, and its draws as coordinates.
+    own code for the density gives its values as `logdensity`, and its draws as coordinates. One
+    that `chose_length` gives the scored functions as its draws, and is not credited with the time
+    of any that it need not have made.
     """
 
     draws: Point
@@ -44,6 +51,7 @@ class Lap:
     warmup_gradients: int
     sampling_gradients: int
     logdensity: np.ndarray | None = None
+    chose_length: bool = False
 
 
 class Capped(Exception):

@@ -140,5 +140,6 @@ class Processes:
             sum(lap.warmup_gradients for lap in laps),
             sum(lap.sampling_gradients for lap in laps),
             logdensity,
+            laps[0].chose_length,
         )
         return joined, sum(compilations), sum(cpu)

@@ -11,10 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.race import exact
+from benchmarks.race import exact, gauge
+from benchmarks.race.costly import Epidemic, Lattice
 from benchmarks.race.entrants import entrants
 from benchmarks.race.field import Field
-from benchmarks.race.job import Job
+from benchmarks.race.job import DRAWS, Job
 from benchmarks.race.laplace import laplace_chains
 from benchmarks.race.pose_graph import PoseGraph
 from benchmarks.race.processes import Processes
@@ -24,6 +25,11 @@ from benchmarks.race.targets import TARGETS, Bingham, Pose, Wilson, scored_funct
 PATH = Path(__file__).with_name("references.json")
 EXACT_DRAWS = 400_000
 DOUBLINGS = 4
+# The sampler, its warm-up and the doublings, where the usual ones would take very long.
+COSTLY_RUNS = {
+    "single-index": ("numpyro-dense", 250, 1),
+    "large-network": ("numpyro-diagonal", 250, 1),
+}
 SEED = 1000  # Apart from the race's seeds, so that no run is compared with itself.
 
 
@@ -43,12 +49,15 @@ def _independent(target: Bingham | Pose) -> dict[str, Any]:
     }
 
 
-def _long_run(name: str, sampler: str = "numpyro-diagonal") -> dict[str, Any]:
+def _long_run(
+    name: str, sampler: str = "numpyro-diagonal", length: int = DRAWS, doublings: int = DOUBLINGS
+) -> dict[str, Any]:
     target, entrant = TARGETS[name](), entrants(name)[sampler]
-    with Processes(Job(target, entrant.module, 3600, settings=entrant.settings)) as workers:
+    job = Job(target, entrant.module, 3600, settings=entrant.settings, length=length)
+    with Processes(job) as workers:
         workers.begin(SEED, entrant.options)
         lap, *_ = workers.lap()
-        for _ in range(DOUBLINGS):
+        for _ in range(doublings):
             workers.double()
             lap, *_ = workers.lap()
     values = scored_functions(target, lap.draws)
@@ -74,6 +83,15 @@ def reference(name: str) -> dict[str, Any]:
         ess = score(values, None).ess
         method = f"HMC with the Hessian as its mass, {accepted:.0%} accepted, ESS {ess:,.0f}"
         return {"method": method, **moments(values)}
+    if isinstance(target, Epidemic):
+        mean = exact.epidemic_means(target).tolist()
+        return {"method": "quadrature, with SciPy's solver", "mean": mean, "error": [0.0] * 2}
+    if isinstance(target, Lattice):
+        values = gauge.plaquettes(np.random.default_rng(SEED), target, chains=4, sweeps=1500)
+        method = f"Metropolis updates of single links, ESS {score(values, None).ess:,.0f}"
+        return {"method": method, **moments(values)}
+    if name in COSTLY_RUNS:
+        return _long_run(name, *COSTLY_RUNS[name])
     return _independent(target) if isinstance(target, Bingham | Pose) else _long_run(name)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from benchmarks.race.costly import Epidemic, LargeNetwork
 from benchmarks.race.field import Field
 from benchmarks.race.pose_graph import PoseGraph, parts, poses
 from benchmarks.race.targets import Point, Target
@@ -122,7 +123,26 @@ class Reparametrisation:
         return self._quaternion({3: rotation}[n])
 
     def SU(self, n: int) -> Chart:
-        return self._quaternion({2: special_unitary}[n])
+        return {2: self._quaternion(special_unitary), 3: self._two_rows()}[n]
+
+    def _two_rows(self) -> Chart:
+        """SU(3), by Gram–Schmidt on two complex rows, which fix the third."""
+
+        def place(z: Array) -> tuple[Array, Array]:
+            a, b = jax.lax.complex(z[:6], z[6:]).reshape(2, 3)
+            first = jnp.sqrt(jnp.sum(jnp.real(a * jnp.conj(a))))
+            u = a / first
+            overlap = jnp.sum(jnp.conj(u) * b)
+            b = b - overlap * u
+            second = jnp.sqrt(jnp.sum(jnp.real(b * jnp.conj(b))))
+            v = b / second
+            radial = z
+            if self.shell is not None:
+                factor = jnp.stack([first, second, overlap.real, overlap.imag]) / math.sqrt(6)
+                radial = (factor - np.array([1, 1, 0, 0])) / self.shell
+            return jnp.stack([u, v, jnp.conj(jnp.cross(u, v))]), -0.5 * jnp.sum(radial**2)
+
+        return Chart(12, place)
 
     def _quaternion(self, matrix: Callable[[Array], Array]) -> Chart:
         def place(z: Array) -> tuple[Array, Array]:
@@ -212,4 +232,12 @@ def chart_of(target: Target, **coordinates: Any) -> Chart:
         return track(target, **coordinates)
     if isinstance(target, Field):
         return drift(target, **coordinates)
-    return product(target.space(Reparametrisation(**coordinates)))
+    charts = target.space(Reparametrisation(**coordinates))
+    # On these two, some chains from random starts stay in a mode of no mass. So peers get a hint.
+    if isinstance(target, LargeNetwork):
+        centre, unit = target.spectral_coordinates()
+        plain = product(charts)
+        return Chart(plain.size, lambda z: plain.place(centre + unit * z), spread=0.1)
+    if isinstance(target, Epidemic):
+        charts = replace(charts, spread=0.1)
+    return product(charts)

@@ -20,6 +20,7 @@ LIBRARIES = (
     "blackjax",
     "numpyro",
     "nutpie",
+    "stanli",
     "pymc",
     "numba",
     "mici",

@@ -41,28 +41,31 @@ def points(job: Job, lap: Lap) -> tuple[Point, float]:
 
 
 def run(workers: Processes, seed: int, options: dict, reference: dict | None) -> dict[str, Any]:
-    """Double the draws until R-hat passes or the next doubling would pass the cap.
+    """Double the draws until they suffice or the next doubling would pass the cap.
 
-    `status` is "ok", "wrong" (mixed, but off the true means), "unmixed" (R-hat still fails at the
+    `status` is "ok", "wrong" (mixed, but off the true means), "unmixed" (still too few at the
     cap), "capped" (no result by the cap), "mismatched" (the sampler's own code for the density is
     not the race's) or "failed" (the process died).
     """
-    job, outcome = workers.job, None
+    job, outcome, first = workers.job, None, None
     try:
         workers.begin(seed, options)
         while True:
             lap, compilations, cpu_seconds = workers.lap()
+            first = first or lap
             draws, gap = points(job, lap)
             if not gap < MAX_DENSITY_GAP:
                 return {"status": "mismatched", "density_gap": gap}
-            values = scored_functions(job.target, draws)
+            values = draws if lap.chose_length else scored_functions(job.target, draws)
             result = score(values, reference)
             gradients = lap.warmup_gradients + lap.sampling_gradients
             sampling = lap.seconds * lap.sampling_gradients / gradients
             ess, waited = result.ess, workers.prepared() + lap.waited
-            cold = cold_start(waited, sampling / lap.length, ess / lap.length, job.length)
+            cold = cold_start(waited, sampling / lap.length, ess / lap.length, first.length)
+            cold = max(cold, waited) if lap.chose_length else cold
+            done = result.enough if job.stops else result.mixed
             outcome = {
-                "status": "unmixed" if not result.mixed else "ok" if result.agrees else "wrong",
+                "status": "unmixed" if not done else "ok" if result.agrees else "wrong",
                 "draws": lap.length,
                 "ess": ess,
                 "rhat": result.rhat,
@@ -76,7 +79,7 @@ def run(workers: Processes, seed: int, options: dict, reference: dict | None) ->
                 "sampling_gradients": lap.sampling_gradients,
                 "timed_compilations": compilations,
             }
-            if result.mixed or lap.seconds + sampling > job.cap or lap.length >= 512 * job.length:
+            if done or lap.seconds + sampling > job.cap or lap.length >= 512 * job.length:
                 return outcome
             workers.double()
     except (EOFError, ConnectionError):

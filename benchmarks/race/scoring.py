@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import arviz as az
 import numpy as np
 
+from benchmarks.race.job import ENOUGH_ESS
+
 # Where it finds numba, ArviZ 0.2x compiles for seconds, and returns arrays in place of numbers.
 if hasattr(az, "Numba"):
     az.Numba.disable_numba()
 
 MAX_RHAT = 1.01
+# With an ESS of only 400, right samplers often pass that limit in one of dozens of functions.
+MAX_RHAT_ON_STOPPING = 1.05
 # A race compares some 10,000 means, many of them skewed; a limit of 4 would fail right samplers.
 MAX_Z = 5.0
 
@@ -26,6 +30,10 @@ class Score:
     @property
     def mixed(self) -> bool:
         return self.rhat < MAX_RHAT
+
+    @property
+    def enough(self) -> bool:
+        return self.ess >= ENOUGH_ESS and self.rhat < MAX_RHAT_ON_STOPPING
 
     @property
     def agrees(self) -> bool:
@@ -56,4 +64,4 @@ def cold_start(
     until_first_result: float, sampling_a_draw: float, ess_a_draw: float, made: int
 ) -> float:
     """Seconds to an ESS of 400, had the first call asked for just enough draws, not for `made`."""
-    return until_first_result + sampling_a_draw * (400 / ess_a_draw - made)
+    return until_first_result + sampling_a_draw * (ENOUGH_ESS / ess_a_draw - made)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from benchmarks.race import costly
 from benchmarks.race.field import Field
 from benchmarks.race.pose_graph import PoseGraph
 
@@ -134,6 +135,8 @@ class Network:
     in a mode of negligible mass, and the race would be decided by the luck of the start.
     """
 
+    weight_sd, intercept_sd = 16.0, 10.0
+
     def __init__(self) -> None:
         import networkx
 
@@ -149,7 +152,8 @@ class Network:
         # A third of the cost of `jax.nn.softplus`, and the logits stay far from overflow.
         softplus = jnp.log(1 + jnp.exp(logits))
         likelihood = jnp.sum(self.pairs * (self.edges * logits - softplus))
-        return likelihood - 0.5 * jnp.sum(weights**2) / 16**2 - 0.5 * c**2 / 10**2
+        prior = jnp.sum(weights**2) / self.weight_sd**2 + c**2 / self.intercept_sd**2
+        return likelihood - 0.5 * prior
 
     def functions(self, point: Point) -> Array:
         U, weights, c = point["frame"], point["weights"], point["intercept"]
@@ -184,7 +188,7 @@ class Covariance:
 
 
 def _times(A: Array, B: Array) -> Array:
-    # Written out so that XLA fuses it; a batched 2 × 2 `@` is a separate, slower call.
+    # Written out for the peers' sake. To homjax a batched `@` is the same.
     return A[..., :, :1] * B[..., :1, :] + A[..., :, 1:] * B[..., 1:, :]
 
 
@@ -227,7 +231,14 @@ TARGETS: dict[str, Callable[[], Target]] = {
     "wilson": Wilson,
     "pose-graph": PoseGraph,
     "field": Field,
+    "single-index": costly.SingleIndex,
+    "large-network": costly.LargeNetwork,
+    "voxel": costly.Voxel,
+    "epidemic": costly.Epidemic,
+    "lattice": costly.Lattice,
 }
 # These have a table of their own. Their ratios would swamp the mean of the others.
 LARGE = "pose-graph", "field"
-AVERAGED = [name for name in TARGETS if name not in LARGE]
+# On these every sampler stops at the same ESS.
+COSTLY = "single-index", "large-network", "voxel", "epidemic", "lattice"
+AVERAGED = [name for name in TARGETS if name not in (*LARGE, *COSTLY)]

@@ -91,7 +91,7 @@ def sweeps_per_draw(space: Space, several_modes: Array) -> Array:
 def init(size: int, coolest: Array, law: Gaussian) -> Ladder:
     """Equal ratios from 1 down to the β at which the target begins to matter, and then 0."""
     xp = namespace(coolest)
-    return Ladder(xp.append(coolest ** np.linspace(0, 1, size - 1), 0), xp.zeros(size - 1), law)
+    return Ladder(xp.pad(coolest ** np.linspace(0, 1, size - 1), (0, 1)), xp.zeros(size - 1), law)
 
 
 def observe(
@@ -140,7 +140,7 @@ def respace(betas: Array, record: Record) -> Array:
     xp = namespace(record)
     rates = xp.sum(record.rejections, axis=1) / xp.maximum(xp.sum(record.supported, axis=1), 1)
     # A rate near 1 stands for a far larger gap.
-    barrier = xp.append(0, xp.cumsum(_LEAST_BARRIER - xp.log1p(-_HIGHEST_RATE * rates)))
+    barrier = xp.pad(xp.cumsum(_LEAST_BARRIER - xp.log1p(-_HIGHEST_RATE * rates)), (1, 0))
     marks = barrier[-1] * np.linspace(0, 1, len(betas))
     # Rejections grow with log β, but with β itself in the last gap.
     knee = betas[-2] / 2

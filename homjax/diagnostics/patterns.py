@@ -108,7 +108,8 @@ def _extreme_entries(run: Examination) -> list[tuple[Extreme, float]]:
             column = column / np.max(np.abs(column))
             spread = np.std(column) / np.abs(np.mean(column))
             found.append((Extreme(columns.label(worst[-1]), space, x[worst]), spread))
-    return found or _extreme_moments(run) * bool(np.isnan(run.stats.get("lp", 0)).all())
+    has_no_points = np.isnan(np.asarray(run.stats.get("lp", 0))).all()
+    return found or (_extreme_moments(run) if has_no_points else [])
 
 
 def _extreme_moments(run: Examination) -> list[tuple[Extreme, float]]:

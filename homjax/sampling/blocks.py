@@ -1,6 +1,8 @@
-"""Taking a large batch in blocks, on a CPU.
+"""Taking a batch on a CPU, one problem at a time or in blocks.
 
-A block fits the processor's cache, bounds the memory, and waits for its own problems alone.
+Problems that move in step all wait for the hardest, which makes a batch of diffusion tensors ten
+times slower. That pays only if a problem alone is too small to fill the vector unit. A block then
+fits the processor's cache, bounds the memory, and waits for its own problems alone.
 """
 
 import functools
@@ -15,15 +17,17 @@ from jax.extend.core import jaxpr_as_fun
 from homjax.backend import PyTree
 
 _BLOCK = 64  # problems
+_FILLING_WORK = 600  # numbers that a step of all a problem's chains reads
 
 
-def in_blocks(function: Callable) -> Callable:
-    """`function`, which under `vmap` takes a large batch in blocks."""
+def in_blocks(function: Callable, work: int) -> Callable:
+    """`function`, which under `vmap` takes a batch in parts that suit the `work` of a problem."""
+    batched = jax.custom_batching.sequential_vmap if work >= _FILLING_WORK else _blocked
 
     def call(*arguments: PyTree) -> PyTree:
         # It is traced now, since JAX's settings may have changed by the time that it is batched.
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _blocked(jaxpr_as_fun(jaxpr))(*jax.tree.leaves(arguments))
+        results = batched(jaxpr_as_fun(jaxpr))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
     return call

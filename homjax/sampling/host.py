@@ -165,10 +165,12 @@ class _Runner:
         self.buffers = new
         if self.bar:
             self.bar.extend(self.schedule._replace(num_samples=length).num_iterations)
-        iteration = -1 if self._now is None else self.now.iteration
-        if self.checkpoint is None or not self.checkpoint.is_ahead_of(iteration):
-            return [Gap(None, length)]
-        return self._resume(self.checkpoint)
+        if self.checkpoint is not None:
+            iteration = -1 if self._now is None else self.now.iteration
+            (any_is_ahead,) = self.processes.largest(self.checkpoint.is_ahead_of(iteration))
+            if any_is_ahead:
+                return self._resume(self.checkpoint)
+        return [Gap(None, length)]
 
     def _fill(self, gaps: list[Gap]) -> None:
         for gap in gaps:
@@ -195,7 +197,9 @@ class _Runner:
         """Write the run so far to the checkpoint, if there is one."""
         if self.checkpoint and self._now is not None:
             fields = fields_of(self.result())
-            self.checkpoint.save(snapshots.to_snapshot(self.job, *self.now.on_host(), fields))
+            snapshot = snapshots.to_snapshot(self.job, *self.now.on_host(), fields)
+            has_verdict = self.last_look.target_ess is not None
+            self.checkpoint.save(snapshot, has_verdict)
 
     def _resume(self, checkpoint: Checkpoint) -> list[Gap]:
         columns = tallies.columns(self.buffers.statistics, self.job.sampler.move)

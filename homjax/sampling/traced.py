@@ -28,7 +28,7 @@ from homjax.sampling.assembly import assemble
 from homjax.sampling.blocks import in_blocks
 from homjax.sampling.devices import shardings
 from homjax.sampling.job import Job
-from homjax.sampling.layout import by_chain, mesh_for
+from homjax.sampling.layout import by_chain, mesh_for, step_work
 from homjax.sampling.loop import Output
 from homjax.sampling.plan import looked_ahead
 from homjax.sampling.result import Result
@@ -85,7 +85,11 @@ def _run(program: Job, mesh: Mesh | None, bar: bool, arrays: _Arrays) -> Result:
         if on_accelerator():
             return scan(arrays)
         fenced = jax.jit(guard.fenced(scan, differentiable=False))
-        return (fenced if mesh or bar else in_blocks(fenced))(arrays)
+        if mesh or bar:
+            return fenced(arrays)
+        replicas = program.num_chains * program.settings.num_temperatures
+        work = replicas * step_work(arrays.target.logdensity, program.settings.space)
+        return in_blocks(fenced, work)(arrays)
 
     result = run(arrays)
     if mesh is None:

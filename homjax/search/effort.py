@@ -34,7 +34,7 @@ _SHORT_CLIMB, _LONG_CLIMB = 60, 200  # steps
 _LONG_CLIMB_DIMENSIONS = 512
 _MOST_DENSE_HESSIANS, _SPARSE_HESSIANS = 16, 64
 _LEAST_HESSIANS, _LEAST_HESSIANS_IF_GIVEN = 2, 4
-_GIVEN_BATCH = 8  # places in one call, if the starts are given
+_SMALL_BATCH = 8  # places in one call
 
 
 class Effort(NamedTuple):
@@ -90,10 +90,11 @@ def effort_for(
 def batch_for(space: Space, logdensity: Traced, given: bool) -> int:
     """How many places the host evaluates in one call: a step and a perturbation of each climb.
 
-    Calls are padded to this size, so a costly density gets that of the quick search.
+    A costly density gets few. Calls are padded to this size, and a batch of 16 networks of 270
+    nodes, which no cache holds, takes twice as long a place as one of 8.
     """
-    batch = 2 * _tier(space, quick=is_costly(logdensity)).climbs
-    return min(batch, _GIVEN_BATCH) if given else batch
+    batch = 2 * _tier(space, quick=False).climbs
+    return min(batch, _SMALL_BATCH) if given or is_costly(logdensity) else batch
 
 
 def _tier(space: Space, quick: bool) -> _Tier:

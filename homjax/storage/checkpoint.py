@@ -133,10 +133,11 @@ class Checkpoint:
     def due(self) -> bool:
         return self._writes and time.monotonic() >= self._next_save
 
-    def save(self, snapshot: Snapshot) -> None:
+    def save(self, snapshot: Snapshot, amend: bool = False) -> None:
         """Store the draws that are new, and then the state after them.
 
         The first save stores a few of the positions, at which later calls compare their density.
+        A state that is already stored is written again only in order to `amend` it.
         """
         fields, Q = snapshot.fields, snapshot.fields["state"].Q
         if not self._fingerprint:  # Every process takes part, since the data may span them.
@@ -147,7 +148,7 @@ class Checkpoint:
             return
         began = time.monotonic()
         try:
-            self._write(snapshot, {name: fields[name] for name in FIELDS})
+            self._write(snapshot, {name: fields[name] for name in FIELDS}, amend)
         except OSError as error:
             error.add_note(
                 "What the checkpoint held is intact. Make room or mend the disk, and repeat the "
@@ -158,7 +159,7 @@ class Checkpoint:
         wait = min(max(_LEAST_SECONDS, (now - self._began) / 10), _MOST_SECONDS)
         self._next_save = now + max(wait, _WORK_PER_SAVE * (now - began))
 
-    def _write(self, snapshot: Snapshot, fields: dict[str, Any]) -> None:
+    def _write(self, snapshot: Snapshot, fields: dict[str, Any], amend: bool) -> None:
         directory = self._directory
         directory.sweep()
         arrays = {name: fields.pop(name) for name in ("draws", "stats")}
@@ -170,7 +171,7 @@ class Checkpoint:
             archive.write(directory.file("draws", first), "draws", place | chunk)
             self._stored[first:stop] = True
         path = directory.file("state", snapshot.iteration)
-        if not path.exists():
+        if amend or not path.exists():
             place = {"run": self._run, "number": snapshot.iteration}
             sampler = {"layout": snapshot.layout, "sampler": snapshot.arrays}
             archive.write(path, "state", place | self._fingerprint | fields | sampler)

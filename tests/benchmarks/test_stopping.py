@@ -13,7 +13,7 @@ def marked(name):
 
 @pytest.mark.parametrize("name", map(marked, MODELS))
 def test_stopping_biases_neither_the_means_nor_their_errors(name):
-    """It would notice a bias of a third of one run's error, or errors that are a third too small."""
+    """It would notice a bias of a third of one run's error, or errors a third too small."""
     model = MODELS[name]
     runs = stopped(model, RUNS)
     bias, error = runs.bias

@@ -1,4 +1,4 @@
-"""A density that solves an ODE is sampled, though the solver would never return from some points."""
+"""A density that solves an ODE is sampled, though the solver never returns from some points."""
 
 import jax
 import jax.numpy as jnp

@@ -71,7 +71,9 @@ def test_a_quick_search_is_small_unless_the_density_proves_rugged():
     def gradients(density, quick):
         return np.median([found.gradients for found in searched(density, SPHERE, 5, quick=quick)])
 
-    smooth, rugged = on_sphere((1, UP, 50)), needle_in_haystack()[0]
+    means = truths.haar(np.random.default_rng(0), 12, 3, 1)[..., 0]
+    smooth = on_sphere((1, UP, 50))
+    rugged = on_sphere(*((0.1**rank, mean, 100) for rank, mean in enumerate(means)))
     least = gradients(smooth, quick=True)
     assert 5 * least < gradients(smooth, quick=False)
     assert 3 * least < gradients(rugged, quick=True)

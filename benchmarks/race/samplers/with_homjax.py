@@ -1,5 +1,6 @@
-"""homjax, with nothing set."""
+"""homjax, with nothing set but the ESS at which to stop, if there is one."""
 
+import functools
 import statistics
 import time
 import warnings
@@ -10,12 +11,30 @@ import jax
 import numpy as np
 
 import homjax as hj
-from benchmarks.race.job import Job, Lap, Laps, Ready
+from benchmarks.race.job import ENOUGH_ESS, Job, Lap, Laps, Ready
+
+
+def _to_target(job: Job, seed: int, ready: Ready) -> Iterator[Lap]:
+    """The first call, with its compiling. The race asks for more only if ArviZ finds less."""
+    target, waited, ess = job.target, None, ENOUGH_ESS
+    while True:
+        ready()
+        start = time.perf_counter()
+        options = {"num_chains": job.chains, "target_ess": ess, "keep": target.functions}
+        result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
+        values = np.asarray(result.draws)
+        seconds = time.perf_counter() - start
+        waited = waited or seconds
+        counts = (int(np.sum(result.num_gradients[phase])) for phase in ("warmup", "sampling"))
+        yield Lap(values, values.shape[1], seconds, waited, *counts, chose_length=True)
+        ess *= 2
 
 
 def prepare(job: Job, jit: bool = False) -> Laps:
     """A direct call traces the density and checks the run's health. Under `jit` it does neither."""
     warnings.simplefilter("ignore", hj.SamplingWarning)  # Chains differ by the models' symmetries.
+    if job.stops:
+        return functools.partial(_to_target, job)
     logdensity, space = job.target.logdensity, job.target.space(hj)
     options = {"num_chains": job.chains, "num_warmup": job.length}
     options["init"] = getattr(job.target, "start", None)

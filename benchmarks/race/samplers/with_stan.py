@@ -13,33 +13,10 @@ from typing import Any
 import cmdstanpy
 import numpy as np
 
-from benchmarks.race import targets
 from benchmarks.race.installed import cmdstan
 from benchmarks.race.job import Capped, Job, Lap, Laps, Ready
 from benchmarks.race.reparametrisations import chart_of
-
-PROGRAMS = Path(__file__).parents[1] / "stan"
-
-
-def data(target: Any, shell: float | None) -> dict[str, Any]:
-    match target:
-        case targets.Bingham():
-            return {"n": len(target.A), "A": target.A, "shell": shell}
-        case targets.Pose():
-            names = "cross", "x_mean", "y_mean", "count", "noise", "prior_sd", "spread"
-            return {name: getattr(target, name) for name in names} | {"shell": shell}
-        case targets.PCA():
-            return {"n": len(target.S), "S": target.S, "count": target.count, "shell": shell}
-        case targets.Network():
-            pairs = np.flatnonzero(target.pairs)
-            edges = target.edges.ravel()[pairs].astype(int)
-            return {"n": len(target.edges), "m": len(pairs), "pairs": pairs + 1, "edges": edges}
-        case targets.Covariance():
-            count, n = target.data.shape
-            return {"n": n, "count": count, "Y": target.data.T, "freedom": target.freedom}
-    first, second = target.paths()
-    links = {"sites": len(first) // 2, "first": first + 1, "second": second + 1}
-    return links | {"beta": target.beta, "shell": shell}
+from benchmarks.race.samplers.stan_programs import PROGRAMS, data, program
 
 
 def _read(path: str) -> tuple[dict[str, np.ndarray], float]:
@@ -55,7 +32,7 @@ def _read(path: str) -> tuple[dict[str, np.ndarray], float]:
 def compiled(name: str) -> cmdstanpy.CmdStanModel:
     folder = Path(shutil.copytree(PROGRAMS, tempfile.mkdtemp(), dirs_exist_ok=True))
     return cmdstanpy.CmdStanModel(
-        folder / f"{name}.stan",
+        folder / name,
         stanc_options={"O1": True},
         cpp_options={"STAN_NO_RANGE_CHECKS": "true"},
     )
@@ -64,7 +41,7 @@ def compiled(name: str) -> cmdstanpy.CmdStanModel:
 def prepare(job: Job, **coordinates: Any) -> Laps:
     logging.getLogger("cmdstanpy").disabled = True
     cmdstanpy.set_cmdstan_path(str(cmdstan()))
-    model = compiled(type(job.target).__name__.lower())
+    model = compiled(program(job.target))
     cores = min(job.chains, os.cpu_count() or 1)
 
     def laps(seed: int, ready: Ready, mass: str) -> Iterator[Lap]:

@@ -4,7 +4,7 @@ data {
   real count, shell;
 }
 transformed data {
-  real total = trace(S);
+  real total = sum(diagonal(S));
   real root = sqrt(n);
 }
 parameters {

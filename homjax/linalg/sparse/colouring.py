@@ -30,4 +30,4 @@ def colour_columns(pattern: csr_array) -> np.ndarray:
 def dense_rows(products: np.ndarray) -> np.ndarray:
     """The rows worth a product of their own, given how many each would need among the others."""
     order = np.argsort(-products, kind="stable")
-    return order[: np.argmin(np.arange(len(order) + 1) + np.append(products[order], 0))]
+    return order[: np.argmin(np.arange(len(order) + 1) + np.pad(products[order], (0, 1)))]

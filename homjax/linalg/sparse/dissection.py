@@ -121,7 +121,7 @@ def _pack(k: np.ndarray, b: np.ndarray, kind: np.ndarray) -> csr_array:
     order = np.flatnonzero(k)[np.argsort(kind[k > 0], kind="stable")]
     share = (np.cumsum(k[order]) - k[order]) // np.maximum(b[order] // 2, 1)
     is_new = (np.diff(share) != 0) | (np.diff(kind[order]) != 0)
-    return _members(np.append(0, np.cumsum(is_new)), order, len(k))
+    return _members(np.pad(np.cumsum(is_new), (1, 0)), order, len(k))
 
 
 def _batch(k: np.ndarray, b: np.ndarray, overhead: int) -> tuple[int, list[np.ndarray]]:
@@ -134,7 +134,7 @@ def _batch(k: np.ndarray, b: np.ndarray, overhead: int) -> tuple[int, list[np.nd
 
     def split(order: np.ndarray) -> tuple[int, list[np.ndarray]]:
         heads = padded(order)
-        costs = heads + np.append(padded(order[:0:-1])[::-1], 0)
+        costs = heads + np.pad(padded(order[:0:-1])[::-1], (0, 1))
         if (at := np.argmin(costs) + 1) == len(order):
             return heads[-1], [order]
         small, large = split(order[:at]), split(order[at:])
