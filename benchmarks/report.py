@@ -10,7 +10,7 @@ from benchmarks.race import report, results
 from benchmarks.race.processes import ROOT
 from benchmarks.race.results import Record
 from benchmarks.race.standings import COLD, FIRST, RATE, Measure, best_of_ours
-from benchmarks.race.targets import AVERAGED, LARGE
+from benchmarks.race.targets import AVERAGED, COSTLY, LARGE
 from benchmarks.tables import UNMEASURED, markdown, number, replace_table, span, times
 
 TITLES = {"pose-graph": "A graph of 300 poses", "field": "500 headings with unknown noise"}
@@ -83,7 +83,9 @@ def write(folder: Path, root: Path) -> None:
     paths = results.PATH, results.OLDER, batch.PATH, batch.MEMORY, many_chains.PATH
     race, older, batches, peaks, chains = (results.load(folder / path.name) for path in paths)
     small, large = report.fields_of(race, AVERAGED), report.fields_of(race, list(LARGE))
+    costly = report.fields_of(race, list(COSTLY))
     for name, table, found in [
+        ("costly", report.costly, costly),
         ("cold", report.cold_starts, small),
         ("cold-older", report.older, older),
         ("rate", report.rates, small),
@@ -92,7 +94,7 @@ def write(folder: Path, root: Path) -> None:
         ("large", report.large, large),
         ("many-chains", many_chains.table, chains),
         ("training", training.table, results.load(folder / training.PATH.name)),
-        ("everyone", report.everyone, small | large),
+        ("everyone", report.everyone, small | large | costly),
     ]:
         replace_table(root / "docs/benchmarks.md", name, table(found) if found else UNMEASURED)
     replace_table(root / "README.md", "headline", headline(race, batches, chains))

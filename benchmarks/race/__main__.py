@@ -28,6 +28,7 @@ from benchmarks.race.targets import AVERAGED, TARGETS
 PRECISIONS = ["float64", "float32"]
 # In a quick race, a sampler gets no further seed once its runs have taken so many seconds.
 ENOUGH = 3.0
+CAP, CAPS = 30.0, {"single-index": 90.0, "large-network": 90.0, "lattice": 240.0}
 PRINTED = "draws", "ess", "rhat", "z", "seconds", "cold_seconds"
 
 
@@ -49,12 +50,12 @@ def arguments() -> argparse.Namespace:
     add("--cold", action="store_true", help="only those that start soonest, for an older JAX")
     add("--restart", action="store_true", help="give those a new process for every seed")
     add("--seeds", type=int, default=3, help="how many (default 3)")
-    add("--cap", type=float, default=30, help="seconds a run, without compilation (default 30)")
+    add("--cap", type=float, help="seconds a run, without compilation (default 30 on most targets)")
     add("--results", type=Path, help="the raw file, merged into")
     add("--set", nargs="+", type=setting, default=[], help="try other settings: shell=0.1 ...")
     add("--length", type=int, help="try another length of the peers' warm-up")
     options = parser.parse_args()
-    if options.seeds < 1 or options.cap <= 0:
+    if options.seeds < 1 or (options.cap is not None and options.cap <= 0):
         parser.error("--seeds and --cap must be positive.")
     if (options.set or options.length) and options.results is None:
         parser.error("--set and --length are for trials. Give them a file with --results.")
@@ -75,7 +76,7 @@ def device() -> str:
 
 
 def starters(name: str) -> list[str]:
-    return ["homjax", *SOONEST.get(name, [])]
+    return ["homjax", "stanli-diagonal", *SOONEST.get(name, [])]
 
 
 def field_of(name: str, options: argparse.Namespace) -> list[tuple[str, str, Entrant]]:
@@ -97,7 +98,8 @@ def field_of(name: str, options: argparse.Namespace) -> list[tuple[str, str, Ent
 
 def race(name: str, options: argparse.Namespace, where: dict) -> None:
     field, reference = field_of(name, options), references.stored()[name]
-    limits = range(options.seeds), options.cap, ENOUGH if options.quick else math.inf
+    cap = options.cap or CAPS.get(name, CAP)
+    limits = range(options.seeds), cap, ENOUGH if options.quick else math.inf
     restarted = starters(name) if options.restart else []
     runs: list[results.Record] = []
     for run in heat(TARGETS[name](), field, reference, *limits, restarted):

@@ -73,6 +73,7 @@ MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
     "bingham-stiff": 64,
     "bingham-wide": 20,
     "wilson": 4,
+    "lattice": 24,
 }
 # Whether the coordinates are the states themselves, and the length of warm-up. On the graph, a
 # thousand iterations would take up the whole cap.
@@ -92,7 +93,8 @@ FASTEST = {
     "pose-graph": ["numpyro-diagonal", "blackjax-chees"],
     "field": ["numpyro-diagonal", "blackjax-chees"],
 }
-# ...and those that start soonest, with the best of each JAX library among them.
+# ...and those that start soonest, with the best of each JAX library among them. stanli, which
+# compiles nothing, is always timed beside them.
 SOONEST = {
     "bingham-stiff": ["numpyro-dense", "blackjax-dense", "blackjax-chees"],
     "bingham-wide": ["numpyro-diagonal", "blackjax-chees", "geosss"],
@@ -101,6 +103,11 @@ SOONEST = {
     "network": ["numpyro-diagonal", "blackjax-diagonal"],
     "covariance": ["numpyro-diagonal", "blackjax-chees"],
     "wilson": ["numpyro-diagonal", "blackjax-diagonal", "blackjax-chees"],
+    "single-index": ["blackjax-low-rank"],
+    "large-network": ["numpyro-diagonal", "blackjax-chees"],
+    "voxel": ["numpyro-diagonal", "blackjax-diagonal"],
+    "epidemic": ["numpyro-diagonal", "blackjax-diagonal"],
+    "lattice": ["blackjax-chees"],
 }
 
 

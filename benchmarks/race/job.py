@@ -28,6 +28,10 @@ class Job:
     length: int = DRAWS
     stops: bool = False
 
+    def kept(self, point: Point) -> Point:
+        """What a JAX sampler stores of a draw. A lattice's points would soon fill the memory."""
+        return self.target.functions(point) if self.stops else point
+
     @property
     def uses_jax(self) -> bool:
         return self.module not in ("with_stan", "with_stanli", "with_nutpie", "with_geosss")
@@ -40,8 +44,7 @@ class Lap:
     `seconds` includes warm-up and leaves out compilation. `waited` is what a first result adds to
     the time of `prepare`, with all overheads. Gradients are summed over chains. A sampler with its
     own code for the density gives its values as `logdensity`, and its draws as coordinates. One
-    that `chose_length` gives the scored functions as its draws, and is not credited with the time
-    of any that it need not have made.
+    that `chose_length` is not credited with the time of draws that it need not have made.
     """
 
     draws: Point

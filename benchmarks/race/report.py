@@ -149,6 +149,24 @@ def large(fields: Fields) -> str:
     return markdown([*header, "Fastest peer, ESS a second", "Ratio"], rows)
 
 
+def _among(field: Field, libraries: tuple[str, ...]) -> Field:
+    """homjax, and the peers from some libraries."""
+    return {n: s for n, s in field.items() if n.split("-")[0] in ("homjax", *libraries)}
+
+
+def costly(fields: Fields) -> str:
+    """stanli has a column of its own, since it compiles nothing."""
+    rows = []
+    for target, field in fields.items():
+        compiled = _among(field, ("numpyro", "blackjax", "stan", "nutpie"))
+        peers = _best(compiled, COLD), _best(_among(field, ("stanli",)), COLD)
+        leads = (times(lead(some, COLD)) for some in (compiled, field))
+        rows.append([target, _figure(field.get("homjax"), COLD), *peers, *leads])
+    header = ["Target", "homjax, s", "Soonest peer that compiles, s", "stanli, s"]
+    table = markdown([*header, "Ratio to the first", "Ratio to the sooner"], rows)
+    return f"{table}\n\nFresh processes for each figure: {sample_size(fields, COLD)}."
+
+
 def _cell(standing: Standing | None) -> str:
     if standing is None:
         return ""

@@ -56,7 +56,8 @@ def run(workers: Processes, seed: int, options: dict, reference: dict | None) ->
             draws, gap = points(job, lap)
             if not gap < MAX_DENSITY_GAP:
                 return {"status": "mismatched", "density_gap": gap}
-            values = draws if lap.chose_length else scored_functions(job.target, draws)
+            is_scored = job.stops and lap.logdensity is None
+            values = draws if is_scored else scored_functions(job.target, draws)
             result = score(values, reference)
             gradients = lap.warmup_gradients + lap.sampling_gradients
             sampling = lap.seconds * lap.sampling_gradients / gradients

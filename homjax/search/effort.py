@@ -34,7 +34,7 @@ _SHORT_CLIMB, _LONG_CLIMB = 60, 200  # steps
 _LONG_CLIMB_DIMENSIONS = 512
 _MOST_DENSE_HESSIANS, _SPARSE_HESSIANS = 16, 64
 _LEAST_HESSIANS, _LEAST_HESSIANS_IF_GIVEN = 2, 4
-_SMALL_BATCH = 8  # places in one call
+_GIVEN_BATCH, _COSTLY_BATCH = 8, 4  # places in one call
 
 
 class Effort(NamedTuple):
@@ -91,10 +91,12 @@ def batch_for(space: Space, logdensity: Traced, given: bool) -> int:
     """How many places the host evaluates in one call: a step and a perturbation of each climb.
 
     A costly density gets few. Calls are padded to this size, and a batch of 16 networks of 270
-    nodes, which no cache holds, takes twice as long a place as one of 8.
+    nodes, which no cache holds, takes twice as long a place as one of 4.
     """
+    if is_costly(logdensity):
+        return _COSTLY_BATCH
     batch = 2 * _tier(space, quick=False).climbs
-    return min(batch, _SMALL_BATCH) if given or is_costly(logdensity) else batch
+    return min(batch, _GIVEN_BATCH) if given else batch
 
 
 def _tier(space: Space, quick: bool) -> _Tier:

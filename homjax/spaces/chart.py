@@ -83,18 +83,21 @@ def log_constant(space: Space) -> float | None:
 def pattern_in_chart(space: Space, pattern: Any) -> Any:
     """Where a Hessian may have entries in normal coordinates, from those on the generators."""
 
-    def links(space: Space) -> Any:
+    def membership(space: Space, size: Callable[[Space], int]) -> Any:
+        """(coordinate or generator, block), where all that are in one block are linked."""
         if isinstance(space, Product):
-            return scipy.sparse.block_diag([links(factor) for factor in space.factors])
+            return scipy.sparse.block_diag([membership(factor, size) for factor in space.factors])
         if isinstance(space, Power):
             copies = scipy.sparse.eye_array(math.prod(space.shape))
-            return scipy.sparse.kron(copies, links(space.space), "coo")
+            return scipy.sparse.kron(copies, membership(space.space, size), "coo")
         if _is_translated(space) or type(space) is Torus:
             return scipy.sparse.eye_array(space.dim)
-        return scipy.sparse.coo_array(np.ones((space.dim, space.num_generators)))
+        return scipy.sparse.coo_array(np.ones((size(space), 1)))
 
-    B = scipy.sparse.csr_array(links(space))
-    return (B @ pattern @ B.T) != 0
+    generators = scipy.sparse.csr_array(membership(space, lambda part: part.num_generators))
+    coordinates = scipy.sparse.csr_array(membership(space, lambda part: part.dim))
+    between_blocks = generators.T @ pattern @ generators
+    return scipy.sparse.csr_array(coordinates @ between_blocks @ coordinates.T) != 0
 
 
 def factors(space: Space) -> list[tuple[Space, int]]:

@@ -71,7 +71,7 @@ def draws_of(kernel: Callable, chart: Chart, job: Job, gradients_a_step: int = 1
         def step(state: Any, key: jax.Array) -> Any:
             state, info = sampler.step(key, state)
             gradients = gradients_a_step * info.num_integration_steps
-            return state, (chart.place(state.position)[0], gradients)
+            return state, (job.kept(chart.place(state.position)[0]), gradients)
 
         keys = jax.random.split(key, job.length + 1)
         state, block = jax.lax.scan(step, state, keys[1:])

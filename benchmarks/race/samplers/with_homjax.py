@@ -20,7 +20,7 @@ def _to_target(job: Job, seed: int, ready: Ready) -> Iterator[Lap]:
     while True:
         ready()
         start = time.perf_counter()
-        options = {"num_chains": job.chains, "target_ess": ess, "keep": target.functions}
+        options = {"num_chains": job.chains, "target_ess": ess, "keep": job.kept}
         result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
         values = np.asarray(result.draws)
         seconds = time.perf_counter() - start

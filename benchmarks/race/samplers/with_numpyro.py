@@ -23,7 +23,7 @@ def prepare(job: Job, mass: str, layout: str, **coordinates: Any) -> Laps:
 
     def step(state: Any, _: None) -> Any:
         state = kernel.sample(state, (), {})
-        return state, (chart.place(state.z)[0], state.num_steps)
+        return state, (job.kept(chart.place(state.z)[0]), state.num_steps)
 
     start, length = starts(chart, job.chains), job.length
     init = chains.compile(lambda s: kernel.init(s[0], length, s[1], (), {}), chains.put(start(0)))

@@ -9,7 +9,7 @@ parameters {
   real log_length;
 }
 model {
-  real r = norm2(z);
+  real r = sqrt(dot_self(z));
   y ~ bernoulli_logit_glm(X, 0, (exp(log_length) / r) * z);
   target += log_length - exp(log_length) / mean_length - 0.5 * square((r / sqrt(n) - 1) / shell);
 }

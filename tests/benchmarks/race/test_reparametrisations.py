@@ -86,3 +86,15 @@ def test_constraint_holds_on_the_space_and_has_the_right_derivatives():
     np.testing.assert_allclose(constraint.jacobian(z), differences(constraint.value), atol=1e-12)
     product_ = differences(lambda z: np.sum(M * constraint.jacobian(z)))
     np.testing.assert_allclose(constraint.hessian_product(z)(M), product_, atol=1e-12)
+
+
+@pytest.mark.parametrize("shell", [None, 0.1])
+def test_the_chart_of_su3_commutes_with_the_group_and_so_is_uniform(shell):
+    place = jax.jit(Reparametrisation(shell).SU(3).place)
+    z, other = np.random.default_rng(0).normal(size=(2, 12))
+    (U, weight), (V, _) = place(z), place(other)
+    rows = (z[:6] + 1j * z[6:]).reshape(2, 3) @ np.asarray(V)
+    turned, turned_weight = place(np.hstack([rows.real.ravel(), rows.imag.ravel()]))
+    np.testing.assert_allclose(U @ U.conj().T, np.eye(3), atol=1e-12)
+    np.testing.assert_allclose(turned, U @ V, atol=1e-12)
+    assert np.linalg.det(U) == pytest.approx(1) and turned_weight == pytest.approx(weight)

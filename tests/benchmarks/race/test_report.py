@@ -50,7 +50,7 @@ def test_every_sampler_is_accounted_for():
     assert "| homjax | 800 / 4.00 (3) | 100 / 4.00 (1) |" in table
     assert "| nutpie-diagonal | (1 not installed) |  |" in table
     assert "< 4.00 (1 hit the cap)" in table and "1 off the true means" in table
-    assert "Not timed on any target: stan-diagonal, stan-dense, nutpie-low-rank," in table
+    assert "Not timed on any target: stan-diagonal, stan-dense, stanli-diagonal," in table
 
 
 def test_float32_meets_stan_in_float64_and_jax_peers_in_float32():
@@ -71,6 +71,13 @@ def test_an_unmixed_peer_on_the_graph_is_credited_with_its_ess():
     ]
     table = report.large(report.fields_of(runs, ["pose-graph"]))
     assert "| < 10.0 (blackjax-chees) | > 30.0× |" in table
+
+
+def test_on_a_costly_model_a_loss_to_the_interpreter_stands_beside_the_other_ratio():
+    seconds = {"homjax": 4.0, "numpyro-dense": 8.0, "stanli-diagonal": 1.0}
+    runs = [run("voxel", name, 400, cold_seconds=cold) for name, cold in seconds.items()]
+    row = report.costly(report.fields_of(runs, ["voxel"])).splitlines()[2]
+    assert row.endswith("(numpyro-dense) | 1.00 (stanli-diagonal) | 2.00× | **0.250× (loss)** |")
 
 
 def test_the_headline_shows_a_slow_start_beside_a_fast_rate():

@@ -3,7 +3,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 from sklearn.datasets import load_breast_cancer
 
 from benchmarks.race import exact, references
@@ -70,10 +70,28 @@ def covariance(target, Sigma):
     return rows.logpdf(target.data).sum() + stats.invwishart(15, np.eye(13)).logpdf(Sigma)
 
 
-@pytest.mark.parametrize("model", [pca, network, covariance])
+def voxel(target, point):
+    D, height, noise = point["tensor"], point["height"], point["noise"]
+    signal = height * np.exp(-np.einsum("ni,ij,nj->n", target.directions, D, target.directions))
+    prior = stats.wishart(8, np.eye(3) / 4).logpdf(D) + stats.expon(scale=500).logpdf(height)
+    prior += stats.expon(scale=50).logpdf(noise)
+    z = target.readings * signal / noise**2  # Rice's law, whose logpdf in SciPy would underflow.
+    rice = np.log(special.ive(0, z) / noise**2) - (target.readings - signal) ** 2 / (2 * noise**2)
+    return rice.sum() + prior
+
+
+def epidemic(target, rates):
+    ill = integrate.odeint(target.flow, target.start_state, target.days, (rates,), rtol=1e-11)
+    prior = stats.halfnorm(scale=[2, 1]).logpdf(rates).sum()
+    return stats.poisson(ill[1:, 1]).logpmf(target.counts).sum() + prior
+
+
+@pytest.mark.parametrize("model", [pca, network, covariance, voxel, epidemic])
 def test_density_is_the_stated_model(model):
     target, (a, b), evaluate = compiled(model.__name__)
-    assert evaluate(a)[0] - evaluate(b)[0] == pytest.approx(model(target, a) - model(target, b))
+    tolerance = 1e-4 if model is epidemic else 1e-6  # Two solvers differ.
+    expected = model(target, a) - model(target, b)
+    assert evaluate(a)[0] - evaluate(b)[0] == pytest.approx(expected, rel=tolerance)
 
 
 def test_exact_bingham_draws_match_kummers_function():
