@@ -45,9 +45,14 @@ def _large_row(target: str, field: report.Field) -> list[str]:
 def headline(race: list[Record], batches: list[Record], chains: list[Record]) -> str:
     """A row for each thing measured, with every loss."""
     rows, fields = [], report.fields_of(race, AVERAGED)
+    others, costly = report.without_stanli(fields), report.fields_of(race, list(COSTLY))
     if fields:
-        rows.append(_race_row("From a fresh process to 400 effective draws", " s", fields, COLD))
+        title = "From a fresh process to 400 effective draws"
+        rows.append(_race_row(title, " s", fields, COLD))
+        rows.append(_race_row("The same, without stanli", " s", others, COLD))
         rows.append(_race_row("Effective draws (ESS) a second, once compiled", "", fields, RATE))
+    if costly:
+        rows.append(_race_row("To 400 effective draws of a real likelihood", " s", costly, COLD))
     if batches:
         leads = {f"`{run['target']}`": batch.over_peer(run) for run in batches}
         each = span(batch.milliseconds(run, "batch") for run in batches)
@@ -70,7 +75,7 @@ def headline(race: list[Record], batches: list[Record], chains: list[Record]) ->
         return table
     raced = [run for run in race if run["status"] != "absent" and "homjax" not in run["sampler"]]
     return (
-        f"{table}\n\nThe first two ratios are geometric means over {len(fields)} models, with JAX "
+        f"{table}\n\nThe first three ratios are geometric means over {len(fields)} models, with JAX "
         f"{span({run['jax'] for run in race}, str)}. Rates are medians over "
         f"{report.sample_size(fields, RATE)} seeds, and starts over "
         f"{report.sample_size(fields, COLD)} of them. Peers timed: "
@@ -85,7 +90,7 @@ def write(folder: Path, root: Path) -> None:
     small, large = report.fields_of(race, AVERAGED), report.fields_of(race, list(LARGE))
     costly = report.fields_of(race, list(COSTLY))
     for name, table, found in [
-        ("costly", report.costly, costly),
+        ("costly", report.cold_starts, costly),
         ("cold", report.cold_starts, small),
         ("cold-older", report.older, older),
         ("rate", report.rates, small),

@@ -78,9 +78,9 @@ MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
 # Whether the coordinates are the states themselves, and the length of warm-up. On the graph, a
 # thousand iterations would take up the whole cap.
 ON_LARGE = {"pose-graph": (True, 250), "field": (False, DRAWS)}
-# The shortest warm-up that served each peer, where it is not `SHORT_WARM_UP`.
+# A shorter warm-up than this gained the peers no time, except where `WARM_UPS` has one.
 SHORT_WARM_UP = 100
-WARM_UPS: dict[str, dict[str, int]] = {}
+WARM_UPS = {"large-network": 50}
 # The peers that a race of all found within a third of the best, in ESS a second...
 FASTEST = {
     "bingham-stiff": ["stan-dense", "nutpie-low-rank"],
@@ -129,10 +129,9 @@ def _on_a_large_model(centred: bool, length: int) -> dict[str, Entrant]:
 def _on_a_costly_model(target: str) -> dict[str, Entrant]:
     """Those that have code for it. There is none for PyTensor, and no lattice for Stan."""
     names = [*NUTS, *EQUAL_LENGTH, *STAN * (target != "lattice")]
-    peers, lengths = _peers(target), WARM_UPS.get(target, {})
+    peers, length = _peers(target), WARM_UPS.get(target, SHORT_WARM_UP)
     return {"homjax": Entrant("with_homjax", stops=True)} | {
-        name: replace(peers[name], length=lengths.get(name, SHORT_WARM_UP), stops=True)
-        for name in names
+        name: replace(peers[name], length=length, stops=True) for name in names
     }
 
 

@@ -17,7 +17,7 @@ from benchmarks.race.standings import (
     ratio,
     standings,
 )
-from benchmarks.race.targets import AVERAGED, LARGE
+from benchmarks.race.targets import AVERAGED, COSTLY, LARGE
 from benchmarks.tables import markdown, number, span, times
 
 Field = dict[str, Standing]
@@ -62,7 +62,8 @@ def mean_lead(fields: Fields, measure: Measure) -> str:
     leads = [found for field in fields.values() if (found := lead(field, measure)) is not None]
     if not leads:
         return "–"
-    missing = f" ({len(leads)} of {len(AVERAGED)} targets)" if len(leads) < len(AVERAGED) else ""
+    total = len(COSTLY if fields.keys() <= set(COSTLY) else AVERAGED)
+    missing = f" ({len(leads)} of {total} targets)" if len(leads) < total else ""
     return times(geometric_mean(leads)) + missing
 
 
@@ -84,13 +85,25 @@ def sample_size(fields: Fields, measure: Measure) -> str:
     return span((len(s.values(measure)) for pair in pairs for s in pair if s), str)
 
 
+def _with_peers(field: Field, interpreted: bool) -> Field:
+    """homjax, and either stanli or all the other peers."""
+    return {n: s for n, s in field.items() if "homjax" in n or ("stanli" in n) == interpreted}
+
+
+def without_stanli(fields: Fields) -> Fields:
+    return {target: _with_peers(field, interpreted=False) for target, field in fields.items()}
+
+
 def cold_starts(fields: Fields) -> str:
-    rows = [
-        [target, _figure(field.get("homjax"), COLD), _best(field, COLD), times(lead(field, COLD))]
-        for target, field in fields.items()
-    ]
-    rows.append(["Geometric mean", "", "", mean_lead(fields, COLD)])
-    table = markdown(["Target", "homjax, s", "Soonest peer, s", "Ratio"], rows)
+    """stanli has a column of its own, since it compiles nothing."""
+    rows, others = [], without_stanli(fields)
+    for target, field in fields.items():
+        peers = _best(others[target], COLD), _best(_with_peers(field, interpreted=True), COLD)
+        leads = (times(lead(some, COLD)) for some in (others[target], field))
+        rows.append([target, _figure(field.get("homjax"), COLD), *peers, *leads])
+    rows.append(["Geometric mean", "", "", "", mean_lead(others, COLD), mean_lead(fields, COLD)])
+    header = ["Target", "homjax, s", "Soonest peer but stanli, s", "stanli, s"]
+    table = markdown([*header, "Ratio without stanli", "Ratio with it"], rows)
     return f"{table}\n\nFresh processes for each figure: {sample_size(fields, COLD)}."
 
 
@@ -147,24 +160,6 @@ def large(fields: Fields) -> str:
         for target, field in fields.items()
     ]
     return markdown([*header, "Fastest peer, ESS a second", "Ratio"], rows)
-
-
-def _among(field: Field, libraries: tuple[str, ...]) -> Field:
-    """homjax, and the peers from some libraries."""
-    return {n: s for n, s in field.items() if n.split("-")[0] in ("homjax", *libraries)}
-
-
-def costly(fields: Fields) -> str:
-    """stanli has a column of its own, since it compiles nothing."""
-    rows = []
-    for target, field in fields.items():
-        compiled = _among(field, ("numpyro", "blackjax", "stan", "nutpie"))
-        peers = _best(compiled, COLD), _best(_among(field, ("stanli",)), COLD)
-        leads = (times(lead(some, COLD)) for some in (compiled, field))
-        rows.append([target, _figure(field.get("homjax"), COLD), *peers, *leads])
-    header = ["Target", "homjax, s", "Soonest peer that compiles, s", "stanli, s"]
-    table = markdown([*header, "Ratio to the first", "Ratio to the sooner"], rows)
-    return f"{table}\n\nFresh processes for each figure: {sample_size(fields, COLD)}."
 
 
 def _cell(standing: Standing | None) -> str:

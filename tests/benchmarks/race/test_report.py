@@ -35,7 +35,7 @@ def test_the_rate_is_the_faster_call_against_the_best_peer_that_counts():
 
 def test_the_cold_start_is_that_of_the_direct_call():
     row = report.cold_starts(FIELDS).splitlines()[2]
-    assert row == "| pose | 4.00 | 2.00 (numpyro-diagonal) | **0.500× (loss)** |"
+    assert row == "| pose | 4.00 | 2.00 (numpyro-diagonal) | – |" + 2 * " **0.500× (loss)** |"
 
 
 def test_losses_are_stated_and_so_is_a_target_with_no_run_that_counts():
@@ -76,7 +76,7 @@ def test_an_unmixed_peer_on_the_graph_is_credited_with_its_ess():
 def test_on_a_costly_model_a_loss_to_the_interpreter_stands_beside_the_other_ratio():
     seconds = {"homjax": 4.0, "numpyro-dense": 8.0, "stanli-diagonal": 1.0}
     runs = [run("voxel", name, 400, cold_seconds=cold) for name, cold in seconds.items()]
-    row = report.costly(report.fields_of(runs, ["voxel"])).splitlines()[2]
+    row = report.cold_starts(report.fields_of(runs, ["voxel"])).splitlines()[2]
     assert row.endswith("(numpyro-dense) | 1.00 (stanli-diagonal) | 2.00× | **0.250× (loss)** |")
 
 
