@@ -75,8 +75,8 @@ def headline(race: list[Record], batches: list[Record], chains: list[Record]) ->
         return table
     raced = [run for run in race if run["status"] != "absent" and "homjax" not in run["sampler"]]
     return (
-        f"{table}\n\nThe first three ratios are geometric means over {len(fields)} models, with JAX "
-        f"{span({run['jax'] for run in race}, str)}. Rates are medians over "
+        f"{table}\n\nThe first three ratios are geometric means over {len(fields)} models, with "
+        f"JAX {span({run['jax'] for run in race}, str)}. Rates are medians over "
         f"{report.sample_size(fields, RATE)} seeds, and starts over "
         f"{report.sample_size(fields, COLD)} of them. Peers timed: "
         f"{', '.join(sorted({run['sampler'].split('-')[0] for run in raced}))}."

@@ -44,7 +44,16 @@ def invariants(point):
 
 
 def run(**options):
-    return hj.sample(jax.random.key(0), logdensity, space, keep=invariants, **options)
+    """The layout has countless shallow optima, and the chains wander freely among them.
+
+    So there is no best one to search for. Each chain starts from a random layout of its own, and
+    R-hat tells whether they agree.
+    """
+    rng = np.random.default_rng(0)
+    across = rng.normal(size=(4, len(graph), 2))
+    height = np.sqrt(1 + np.sum(across**2, axis=-1, keepdims=True))
+    init = {"members": np.concatenate([height, across], axis=-1), "intercept": np.zeros(4)}
+    return hj.sample(jax.random.key(0), logdensity, space, keep=invariants, init=init, **options)
 
 
 def sides(result):

@@ -51,7 +51,7 @@ class LargeNetwork:
         self.edges = self.pairs * rng.binomial(1, expit(U @ np.diag([330, 220, -260]) @ U.T - 4))
 
     def spectral_coordinates(self) -> tuple[np.ndarray, np.ndarray]:
-        """An origin and units for peers' coordinates: the columns, the intercept and the weights."""
+        """An origin and units for the peers' coordinates: columns, intercept and weights."""
         adjacency = self.edges + self.edges.T
         columns = np.linalg.eigh(adjacency - adjacency.mean())[1].T[[-1, -2, 0]]
         centre = np.hstack([np.sqrt(self.nodes) * columns.ravel(), -4, 200, 200, -200])

@@ -100,7 +100,8 @@ def test_a_batch_is_the_same_though_its_problems_make_different_numbers_of_trans
 
 def test_an_exported_batch_has_no_loop_over_its_problems():
     def fit(key):
-        return hj.sample(key, logdensity, SPHERE, num_warmup=0, num_samples=9).converged
+        """So small a problem goes in blocks on a CPU."""
+        return hj.sample(key, lambda x: 10 * x[2], SPHERE, num_warmup=0, num_samples=9).converged
 
     program = jax.jit(jax.vmap(fit)).trace(jax.random.split(KEY, 11 * 61))
 
