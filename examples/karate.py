@@ -47,13 +47,14 @@ def run(**options):
     """The layout has countless shallow optima, and the chains wander freely among them.
 
     So there is no best one to search for. Each chain starts from a random layout of its own, and
-    R-hat tells whether they agree.
+    R-hat tells whether they agree. With the usual steps, a few draws would diverge.
     """
     rng = np.random.default_rng(0)
     across = rng.normal(size=(4, len(graph), 2))
     height = np.sqrt(1 + np.sum(across**2, axis=-1, keepdims=True))
     init = {"members": np.concatenate([height, across], axis=-1), "intercept": np.zeros(4)}
-    return hj.sample(jax.random.key(0), logdensity, space, keep=invariants, init=init, **options)
+    options = {"init": init, "target_acceptance": 0.99} | options
+    return hj.sample(jax.random.key(0), logdensity, space, keep=invariants, **options)
 
 
 def sides(result):
