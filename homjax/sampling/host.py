@@ -152,7 +152,9 @@ class _Runner:
             if further == length and stored:
                 self._fill(gaps)
             if further == length:
-                further = stopping.length_for_checks(goal, look, outcome_of(self.result()), most)
+                outcome = outcome_of(self.result())
+                ready = bool(self.now.run.shared.progress.stage == Stage.READY)
+                further = stopping.length_for_checks(goal, look, outcome, self.schedule, ready)
             if further == length:
                 return stopping.notes(goal, look, most)
             length = further

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from homjax.adaptation.schedule import Schedule
 from homjax.backend import PyTree
 from homjax.diagnostics import ladder
 from homjax.diagnostics.checks import MIXING_CHECKS, VALUE_CHECKS, passes
@@ -106,9 +107,14 @@ def length_for_ess(goal: Goal, look: Look, most: int) -> int:
     return _grown(look, _MARGIN * shortfall, most)
 
 
-def length_for_checks(goal: Goal, look: Look, outcome: Outcome, most: int) -> int:
-    """The same for the checks of mixing, once the ESS asks for no more."""
-    health = outcome.health
+def length_for_checks(
+    goal: Goal, look: Look, outcome: Outcome, schedule: Schedule, ready: bool
+) -> int:
+    """The same for the checks of mixing, once the ESS asks for no more.
+
+    A run is `ready` if its warm-up met no trouble.
+    """
+    health, most = outcome.health, schedule.num_samples
     if look.ess.bulk < goal.ess or _is_stalled(look) or health.gave_up:
         return look.draws
     if (trips := health.round_trips) is not None:
@@ -116,6 +122,10 @@ def length_for_checks(goal: Goal, look: Look, outcome: Outcome, most: int) -> in
         shortfall = ladder.LEAST_TRIPS / max(int(trips.sum()), 1)
         if shortfall > 1 and (look.draws < USUAL_DRAWS or shortfall < _MOST_GROWTH):
             return _grown(look, _MARGIN * shortfall, most)
+    elif not ready and look.draws < (least := min(schedule.num_warmup, USUAL_DRAWS)):
+        # Some region is hard, such as the arms of a banana. Short runs that have yet to go there
+        # look the best, and to end just those would bias the means.
+        return min(least, most)
     mixed = passes(outcome, MIXING_CHECKS)
     if look.values is not None:
         mixed = mixed and passes(outcome.with_values(look.values), VALUE_CHECKS)

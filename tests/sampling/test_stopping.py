@@ -11,7 +11,7 @@ from homjax.diagnostics.mixing import LeastESS
 from homjax.sampling import stopping
 from homjax.sampling.stopping import Goal, Look
 from tests import truths
-from tests.families import SPHERE, on_sphere, said
+from tests.families import PLANE, SPHERE, on_plane, on_sphere, said
 from tests.sampling.long_runs import KAPPA, assert_identical, assert_resumes, logdensity, run
 
 UP = np.eye(3)[2]
@@ -64,6 +64,13 @@ def test_a_target_out_of_reach_ends_soon_with_its_cure(options, draws, cure, tmp
         result = aimed(**options, checkpoint=tmp_path)
     assert result.draws.shape[1] == draws and not result.converged
     assert hj.load(tmp_path).warnings == result.warnings
+
+
+def test_a_run_whose_warm_up_met_trouble_does_not_end_early():
+    """Otherwise those that had yet to visit the neck would end first, which biases the means."""
+    for funnel, is_short in (0, True), (2, False):
+        result, _ = said(on_plane(curvature=1, funnel=funnel), PLANE, target_ess=400)
+        assert (result.draws.shape[1] < 1000) == is_short
 
 
 def test_chains_in_different_modes_end_soon_with_a_warning():
