@@ -28,7 +28,9 @@ from benchmarks.race.targets import AVERAGED, TARGETS
 PRECISIONS = ["float64", "float32"]
 # In a quick race, a sampler gets no further seed once its runs have taken so many seconds.
 ENOUGH = 3.0
-CAP, CAPS = 30.0, {"single-index": 90.0, "large-network": 90.0, "lattice": 240.0}
+# The seconds that a run may take, and the targets that need more.
+CAP = 30.0
+CAPS = {"single-index": 90.0, "large-network": 90.0, "lattice": 240.0}
 PRINTED = "draws", "ess", "rhat", "z", "seconds", "cold_seconds"
 
 

@@ -128,7 +128,8 @@ def _on_a_large_model(centred: bool, length: int) -> dict[str, Entrant]:
 
 def _on_a_costly_model(target: str) -> dict[str, Entrant]:
     """Those that have code for it. There is none for PyTensor, and no lattice for Stan."""
-    names = [*NUTS, *EQUAL_LENGTH, *STAN * (target != "lattice")]
+    stan = () if target == "lattice" else STAN
+    names = [*NUTS, *EQUAL_LENGTH, *stan]
     peers, length = _peers(target), WARM_UPS.get(target, SHORT_WARM_UP)
     return {"homjax": Entrant("with_homjax", stops=True)} | {
         name: replace(peers[name], length=length, stops=True) for name in names

@@ -46,7 +46,7 @@ def run(page: Path, directory: Path) -> list[str]:
             warnings.catch_warnings(record=True) as raised,
         ):
             warnings.simplefilter("always", UserWarning)
-            # ArviZ gives this in the tutorial on about half of all machines, as the page says.
+            # ArviZ gives this in the tutorial for about half of all keys, as the page says.
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
             exec(compile(source, page, "exec"), names)
         output = printed.getvalue()
