@@ -47,11 +47,15 @@ def host_for(job: Job, bar: Bar | None = None) -> Host:
 
 
 def compile_ahead(host: Host, job: Job, seed: Array) -> None:
-    """Start to compile the loop before the search, unless that must first choose the mass."""
+    """Start to compile the loop before the search, unless a sparse Hessian may be its mass.
+
+    A large dense one seldom is. If it does win, the loop is compiled again.
+    """
     if not _is_new(job):
         return
     run = begin(Rehearsal(host.sharding, host.work, host.bar), job, seed)
-    if ending(job.sampler, run, job.num_chains).state.hessian is None:
+    hessian = ending(job.sampler, run, job.num_chains).state.hessian
+    if hessian is None or hessian.metric.mass.factor.is_dense:
         Engine(host, job, run, job.schedule.num_warmup > 0)
 
 

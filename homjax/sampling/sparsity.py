@@ -54,10 +54,9 @@ def plan_hessian(space: Space, logdensity: Traced, wanted: bool = True) -> spars
     size = space.num_generators
     if size <= (_ALWAYS_DENSE_POSES if space.sided else _ALWAYS_DENSE) or not wanted:
         return sparse.dense_plan(size) if size <= _ALWAYS_DENSE else None
-    versions = _versions(space, logdensity)
-    plan = (
-        _sparse_plan(space, versions[0]) if _agreed(space, versions, _pattern) is not None else None
-    )
+    versions = [] if _links_most(space) else _versions(space, logdensity)
+    has_pattern = _agreed(space, versions, _pattern) is not None
+    plan = _sparse_plan(space, versions[0]) if has_pattern else None
     return sparse.dense_plan(size) if plan is None and size <= _LARGEST_DENSE else plan
 
 
@@ -100,6 +99,19 @@ def field_of(pattern: csr_array, other: csr_array | None = None) -> Field | None
         return None
     order = np.argsort(np.concatenate([shared, states]))
     return Field(shared.astype(np.int32), states.astype(np.int32), order.astype(np.int32), plan)
+
+
+def _links_most(space: Space) -> bool:
+    """Whether the Hessian is nearly full whatever the density, as on one large `Stiefel`.
+
+    Taking out the part of a step that moves nothing mixes the generators of a factor.
+    """
+    sizes = [part.num_generators for part, _ in chart.factors(space) if _has_idle(part)]
+    return max(sizes, default=0) ** 2 > _MOSTLY_FULL * space.num_generators**2
+
+
+def _has_idle(space: Space) -> bool:
+    return space.num_generators > space.dim
 
 
 class _Keyed:
