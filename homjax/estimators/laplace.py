@@ -229,7 +229,7 @@ def _find(
     init: Point | None,
 ) -> Laplace:
     xp, given = backend.xp, init is not None
-    land = landscape(backend, space, logdensity, plans.on_generators, given)
+    land = landscape(backend, space, logdensity, plans.on_generators, given, quick)
     fit_at = backend.program(fit_normal, (space, certain), logdensity, plans.in_chart)
     if isinstance(fit_at, Program):  # so that it compiles during the search
         fit_at.prepare(land.origin)

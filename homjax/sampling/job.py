@@ -33,7 +33,7 @@ from homjax.sampling.plan import Sampler, plan
 from homjax.sampling.sparsity import plan_hessian
 from homjax.sampling.stopping import Goal
 from homjax.sampling.target import Functions, Reference, Target
-from homjax.search.effort import accept_search
+from homjax.search.effort import accept_search, is_quick
 from homjax.spaces.base import Point
 
 _DEFAULT_CHAINS = 4
@@ -64,6 +64,11 @@ class Job(NamedTuple):
     @property
     def num_chains(self) -> int:
         return self.schedule.num_chains
+
+    @property
+    def quick(self) -> bool:
+        """Whether the search is."""
+        return is_quick(self.search, self.target.logdensity, self.settings.multimodal)
 
     @property
     def state(self) -> ChainState | None:

@@ -56,7 +56,8 @@ class Ending(NamedTuple):
 def begin(backend: Backend, job: Job, seed: Array, state: ChainState | None = None) -> Run:
     """The start of a job: from a `state` or the job's own, or else from a search."""
     space, shape = job.settings.space, job.layout.shape
-    land = landscape(backend, space, job.target.logdensity, job.sparsity, job.init is not None)
+    given = job.init is not None
+    land = landscape(backend, space, job.target.logdensity, job.sparsity, given, job.quick)
     seeds = counted_bits(seed, 0, math.prod(shape) + 1).reshape(2, -1).T
     if state is not None:
         start = Start(state)

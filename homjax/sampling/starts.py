@@ -16,7 +16,7 @@ from homjax.sampling.ambiguity import is_ambiguous
 from homjax.sampling.job import Job
 from homjax.search.anchor import POLISHING_COST, Anchor, anchor_at, climbed, rough_steps
 from homjax.search.curvature import NUM_DRAWS
-from homjax.search.effort import effort_for, is_quick
+from homjax.search.effort import effort_for
 from homjax.search.landscape import Landscape, Place
 from homjax.search.stage import Search, anchor_of, search
 
@@ -43,9 +43,8 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
     needs.
     """
     space, given = land.space, job.init is not None
-    multimodal = job.settings.multimodal
-    quick = is_quick(job.search, job.target.logdensity, multimodal)
-    effort = effort_for(space, land.sparsity, given, job.schedule.num_warmup, quick, multimodal)
+    num_warmup, multimodal = job.schedule.num_warmup, job.settings.multimodal
+    effort = effort_for(space, land.sparsity, given, num_warmup, job.quick, multimodal)
     found = search(land, seed, job.init, effort)
     notes, gradients = Health(**found.findings._asdict()), found.gradients
     if given:

@@ -18,6 +18,7 @@ from homjax.dynamics.mass import Diagonal
 from homjax.dynamics.positions import from_rows, num_features, position_size, to_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
+from homjax.platforms import on_accelerator
 from homjax.runtime import products
 from homjax.runtime.cost import is_unbounded
 from homjax.runtime.rounding import NUM_FACTORS, perturbed
@@ -85,6 +86,8 @@ class Landscape:
     Attributes:
         sparsity: How to take the Hessian, or None if it is too costly.
         batch: How many places the host visits in one call.
+        in_turn: Whether a traced search on a CPU visits one place at a time. That is slower to
+            run, but XLA then reuses its kernels, and compiles a whole run up to a quarter sooner.
         wary: Whether the density may take any time at an extreme point, so that the search must
             go there only as it is led.
         size: The number of generators.
@@ -99,6 +102,7 @@ class Landscape:
         logdensity: Traced,
         sparsity: sparse.Plan | None,
         batch: int,
+        in_turn: bool,
     ) -> None:
         self.backend = backend
         self.xp = backend.xp
@@ -106,6 +110,7 @@ class Landscape:
         self.logdensity = logdensity
         self.sparsity = sparsity
         self.batch = batch
+        self.in_turn = in_turn
         self.wary = is_unbounded(logdensity)
         self.size = space.num_generators
         self.num_features = num_features(space)
@@ -145,7 +150,9 @@ class Landscape:
         return _unpacked(table.reshape(*shape, -1), Q.shape[-1], self.size)
 
     def _in_batches(self, program: Callable[[ArrayLike, ArrayLike], Array], rows: Array) -> Array:
-        """On the host every call has one shape, so that the program is compiled once."""
+        """Where every call has one shape, the program is compiled once."""
+        if self.xp is not np and self.in_turn and not on_accelerator():
+            return self.backend.each(lambda row: program(self.world, row[None])[0], rows)
         if self.xp is not np:
             return program(self.world, rows)
         padding = rows[np.zeros(-len(rows) % self.batch, int)]
@@ -201,6 +208,7 @@ def _unpacked(table: Array, width: int, size: int) -> Visit:
     return Visit(Place(Q, value[..., 0], force), gradient, idle, features)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _visit(space: Space, logdensity: Traced, world: Array, steps: Array) -> Array:
     def one(step: Array) -> Array:
         old = from_rows(space, step)

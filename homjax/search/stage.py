@@ -57,10 +57,16 @@ class Search(NamedTuple):
 
 
 def landscape(
-    backend: Backend, space: Space, logdensity: Traced, sparsity: sparse.Plan | None, given: bool
+    backend: Backend,
+    space: Space,
+    logdensity: Traced,
+    sparsity: sparse.Plan | None,
+    given: bool,
+    quick: bool = False,
 ) -> Landscape:
     """The landscape for a search, whose starts may be `given`."""
-    return Landscape(backend, space, logdensity, sparsity, batch_for(space, logdensity, given))
+    batch = batch_for(space, logdensity, given)
+    return Landscape(backend, space, logdensity, sparsity, batch, in_turn=quick)
 
 
 def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> Search:
