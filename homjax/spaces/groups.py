@@ -18,6 +18,7 @@ from homjax.linalg.orthonormal import gram_error, gram_schmidt, polar, polish
 from homjax.linalg.products import adjoint, matmul, squared_norm
 from homjax.linalg.series import ratios
 from homjax.linalg.small import determinant
+from homjax.linalg.storing import stored
 from homjax.spaces.base import AnyMass, Frame, complex_, gaussian, real
 from homjax.spaces.parts.logarithms import (
     arc,
@@ -304,4 +305,5 @@ def _antihermitian(R: Array) -> Array:
 
 
 def _antihermitian_pairings(M: Array) -> Array:
+    M = stored(M)  # Each entry is read four times.
     return ((M - M.T).real + (M + M.T).imag) * math.sqrt(0.5)

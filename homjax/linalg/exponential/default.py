@@ -10,7 +10,7 @@ from jax import Array
 
 from homjax.linalg import planes
 from homjax.linalg.exponential.derivatives import apply_reversibly
-from homjax.linalg.exponential.squaring import square
+from homjax.linalg.exponential.squaring import square, square_planes
 from homjax.linalg.products import matmul, squared_norm
 from homjax.linalg.storing import stored
 from homjax.platforms import by_platform
@@ -59,9 +59,7 @@ def _in_planes(matrices: Array) -> Array:
     squarings, scale = _scaling(jnp.sum(jax.lax.stop_gradient(A2) ** 2, axis=(0, 1, 2)))
     powers = [planes.identity(A), *stored([A * scale, A2 * scale**2])]
     X = _taylor(powers, lambda A, B: planes.product(stored(A), B))
-    return square(
-        planes.to_matrices(X, matrices.shape), squarings.reshape(*matrices.shape[:-2], 1, 1)
-    )
+    return square_planes(X, squarings, matrices.shape)
 
 
 def _scaling(fourth_power: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.backend import TRACING
+from homjax.linalg import planes
 from homjax.linalg.products import matmul
 from homjax.platforms import by_platform
 
@@ -29,9 +30,26 @@ def _squared_if_needed(X: Array, times: Array) -> Array:
 
 @jax.jit
 def _squared(X: Array, times: Array) -> Array:
-    plain = times <= _MOST_PLAIN
-    (X,) = _repeat(lambda X: (matmul(X, X),), (X,), jnp.where(plain, times, 0))
-    high, low = _repeat(_square_of_sum, (X, jnp.zeros_like(X)), jnp.where(plain, 0, times))
+    return _if_many(_if_few(matmul, X, times), times)
+
+
+def square_planes(X: Array, times: Array, shape: tuple[int, ...]) -> Array:
+    """The same for `planes` and `times` (matrix,), as matrices of a shape.
+
+    The loop also keeps XLA from merging what made X into the change of layout, as scalar code.
+    """
+    X = planes.to_matrices(_if_few(planes.product, X, times), shape)
+    return _if_many(X, times.reshape(*shape[:-2], 1, 1))
+
+
+def _if_few(product: Callable[[Array, Array], Array], X: Array, times: Array) -> Array:
+    (X,) = _repeat(lambda X: (product(X, X),), (X,), jnp.where(times <= _MOST_PLAIN, times, 0))
+    return X
+
+
+def _if_many(X: Array, times: Array) -> Array:
+    times = jnp.where(times <= _MOST_PLAIN, 0, times)
+    high, low = _repeat(_square_of_sum, (X, jnp.zeros_like(X)), times)
     return high + low
 
 
