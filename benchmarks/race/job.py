@@ -1,8 +1,9 @@
 """What the race asks of a timed process, and what comes back."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,3 +66,23 @@ class Capped(Exception):
 Ready = Callable[[], None]
 # What a sampler's `prepare` returns: a function of a seed, a `Ready` and the entrant's options.
 Laps = Callable[..., Iterator[Lap]]
+
+
+class Rerun(NamedTuple):
+    output: Any
+    size: int
+    seconds: float
+    waited: float  # the seconds of the first run
+
+
+def reruns(run: Callable[[int], Any], size: int, ready: Ready) -> Iterator[Rerun]:
+    """For a sampler that cannot carry on: timed runs from the start, each of twice the size."""
+    waited = None
+    while True:
+        ready()
+        began = time.perf_counter()
+        output = run(size)
+        seconds = time.perf_counter() - began
+        waited = waited or seconds
+        yield Rerun(output, size, seconds, waited)
+        size *= 2

@@ -46,8 +46,8 @@ def run(page: Path, directory: Path) -> list[str]:
             warnings.catch_warnings(record=True) as raised,
         ):
             warnings.simplefilter("always", UserWarning)
-            # ArviZ gives this in the tutorial for about half of all keys, as the page says.
-            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+            if page.name == "tutorial.md":  # ArviZ gives this for half of all keys, as it says.
+                warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
             exec(compile(source, page, "exec"), names)
         output = printed.getvalue()
         for warning in raised:

@@ -27,7 +27,9 @@ def searched(logdensity, space, init, seed=0):
     density, init = trace_logdensity(logdensity, space), jax.tree.map(lambda x: x[None], init)
     land = landscape(host, space, density, plan_hessian(space, density), True)
     with np.errstate(all="ignore"):
-        return search(land, np.uint32([seed, 1]), init, effort_for(space, land.sparsity, True, 1000))
+        return search(
+            land, np.uint32([seed, 1]), init, effort_for(space, land.sparsity, True, 1000)
+        )
 
 
 @sample_of("inverted", [False, True], False)

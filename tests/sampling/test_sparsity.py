@@ -9,7 +9,8 @@ from jax.scipy.stats import norm
 
 import homjax as hj
 from homjax.runtime.tracing import trace_logdensity
-from homjax.sampling.sparsity import find_field, hessian_pattern
+from homjax.sampling import sparsity
+from homjax.sampling.sparsity import find_field, hessian_pattern, plan_hessian
 from homjax.spaces.product import as_space
 from tests.cases import sample_of
 
@@ -117,3 +118,11 @@ def test_the_field_of_a_robust_track_keeps_its_links():
     space = as_space({"scale": hj.Positive(), "x": hj.Euclidean(N)})
     field = find_field(space, trace_logdensity(logdensity, space))
     assert field.shared.tolist() == [0] and field.plan.pairs.shape[1] == CHAIN.sum()
+
+
+def test_no_pattern_is_sought_on_one_large_frame_since_its_hessian_is_full(monkeypatch):
+    space = hj.Stiefel(180, 3)
+    density = trace_logdensity(lambda U: jnp.sum(U**4), space)
+    assert hessian_pattern(space, density, certain=False) is None
+    monkeypatch.setattr(sparsity, "_pattern", lambda *_: pytest.fail("sought"))
+    assert plan_hessian(space, density).is_dense

@@ -40,6 +40,18 @@ def test_a_run_ends_soon_after_its_target(precision):
         assert result.stats["lp"].shape == result.draws.shape[:2]
 
 
+def test_a_quick_search_is_the_same_under_jit_and_vmap():
+    def quick(key):
+        return hj.sample(key, logdensity, hj.Sphere(2), search="quick")
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    batch = jax.jit(jax.vmap(quick))(keys)
+    assert batch.converged.all()
+    assert truths.z_score(batch.draws[1, ..., 2], MEAN_HEIGHT) < truths.Z_LIMIT
+    warm_up = batch.num_gradients["warmup"][1].sum()
+    np.testing.assert_allclose(warm_up, quick(keys[1]).num_gradients["warmup"].sum(), rtol=0.2)
+
+
 def test_a_run_goes_on_past_the_usual_length_which_is_unchanged():
     result = aimed(10_000)
     assert result.draws.shape[1] > 1000 and least_ess(result.draws) >= 10_000

@@ -11,23 +11,22 @@ import jax
 import numpy as np
 
 import homjax as hj
-from benchmarks.race.job import ENOUGH_ESS, Job, Lap, Laps, Ready
+from benchmarks.race.job import ENOUGH_ESS, Job, Lap, Laps, Ready, reruns
 
 
 def _to_target(job: Job, seed: int, ready: Ready) -> Iterator[Lap]:
     """The first call, with its compiling. The race asks for more only if ArviZ finds less."""
-    target, waited, ess = job.target, None, ENOUGH_ESS
-    while True:
-        ready()
-        start = time.perf_counter()
+    target = job.target
+
+    def sample(ess: int) -> hj.Result:
         options = {"num_chains": job.chains, "target_ess": ess, "keep": job.kept}
         result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
+        return jax.block_until_ready(result)
+
+    for result, _, seconds, waited in reruns(sample, ENOUGH_ESS, ready):
         values = np.asarray(result.draws)
-        seconds = time.perf_counter() - start
-        waited = waited or seconds
         counts = (int(np.sum(result.num_gradients[phase])) for phase in ("warmup", "sampling"))
         yield Lap(values, values.shape[1], seconds, waited, *counts, chose_length=True)
-        ess *= 2
 
 
 def prepare(job: Job, jit: bool = False) -> Laps:

@@ -1,6 +1,5 @@
 """nutpie's NUTS on a PyMC model compiled by numba, with its own default warm-up."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import nutpie
 import pyarrow
 import pymc
 
-from benchmarks.race.job import Capped, Job, Lap, Laps, Ready
+from benchmarks.race.job import Capped, Job, Lap, Laps, Ready, reruns
 from benchmarks.race.reparametrisations import chart_of
 from benchmarks.race.samplers.pytensor_densities import logdensity
 
@@ -31,10 +30,7 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
     )
 
     def laps(seed: int, ready: Ready, mass: str) -> Iterator[Lap]:
-        length, waited = job.length, None
-        while True:
-            ready()
-            began = time.perf_counter()
+        def sample(length: int) -> Any:
             sampler = nutpie.sample(
                 compiled,
                 draws=length,
@@ -46,17 +42,16 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
                 blocking=False,
             )
             try:
-                trace = sampler.wait(timeout=job.cap)
+                return sampler.wait(timeout=job.cap)
             except TimeoutError:
                 sampler.cancel()
                 raise Capped(None) from None
-            seconds = time.perf_counter() - began
-            waited = waited or seconds
+
+        for trace, length, seconds, waited in reruns(sample, job.length, ready):
             draws, statistics = trace.get_arrow_trace()
             z, steps = _column(draws, "z"), _column(statistics, "n_steps")
             counts = int(steps[:, :-length].sum()), int(steps[:, -length:].sum())
             values = _column(statistics, "logp")[:, -length:]
             yield Lap(z[:, -length:], length, seconds, waited, *counts, values)
-            length *= 2
 
     return laps

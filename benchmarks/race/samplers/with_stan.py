@@ -5,7 +5,6 @@ import os
 import re
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import cmdstanpy
 import numpy as np
 
 from benchmarks.race.installed import cmdstan
-from benchmarks.race.job import Capped, Job, Lap, Laps, Ready
+from benchmarks.race.job import Capped, Job, Lap, Laps, Ready, reruns
 from benchmarks.race.reparametrisations import chart_of
 from benchmarks.race.samplers.stan_programs import PROGRAMS, data, program
 
@@ -64,14 +63,12 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
             except TimeoutError:
                 raise Capped(None) from None
 
-        length, waited, warmup = job.length, None, None
-        while True:
-            ready()
-            began = time.perf_counter()
-            chains, times = zip(
-                *map(_read, sample(chains=job.chains, iter_sampling=length)), strict=True
-            )
-            waited = waited or time.perf_counter() - began
+        def run(length: int) -> list[tuple[dict[str, np.ndarray], float]]:
+            return list(map(_read, sample(chains=job.chains, iter_sampling=length)))
+
+        warmup = None
+        for files, length, _, waited in reruns(run, job.length, ready):
+            chains, times = zip(*files, strict=True)
             if warmup is None:
                 # Printing warm-up would slow the timed run, so one chain's is replayed to count.
                 ready()
@@ -83,6 +80,5 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
             )
             seconds = max(sum(times) / cores, *times)
             yield Lap(z, length, seconds, waited, warmup, int(steps.sum()), logdensity)
-            length *= 2
 
     return laps

@@ -1,14 +1,13 @@
 """stanli, which interprets the programs in `benchmarks/race/stan` and runs Stan's NUTS on them."""
 
 import os
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import stanli
 
-from benchmarks.race.job import Job, Lap, Laps, Ready
+from benchmarks.race.job import Job, Lap, Laps, Ready, reruns
 from benchmarks.race.reparametrisations import chart_of
 from benchmarks.race.samplers.stan_programs import PROGRAMS, data, program
 
@@ -20,11 +19,8 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
     radius = 3**0.5 * chart_of(job.target, **coordinates).spread
 
     def laps(seed: int, ready: Ready, mass: str) -> Iterator[Lap]:
-        length, waited = job.length, None
-        while True:
-            ready()
-            began = time.perf_counter()
-            fit = model.sample(
+        def sample(length: int) -> Any:
+            return model.sample(
                 chains=job.chains,
                 parallel_chains=min(job.chains, os.cpu_count() or 1),
                 seed=seed + 1,
@@ -35,12 +31,11 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
                 metric={"diagonal": "diag_e", "dense": "dense_e"}[mass],
                 refresh=0,
             )
-            seconds = time.perf_counter() - began
-            waited = waited or seconds
+
+        for fit, length, seconds, waited in reruns(sample, job.length, ready):
             steps, values = (fit[name].reshape(job.chains, -1) for name in ("n_leapfrog__", "lp__"))
             counts = (int(np.sum(part)) for part in np.split(steps, [job.length], axis=1))
             z = fit.draws()[:, job.length :]
             yield Lap(z, length, seconds, waited, *counts, values[:, job.length :])
-            length *= 2
 
     return laps
