@@ -10,6 +10,7 @@ import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Var
 
@@ -25,7 +26,8 @@ NUM_FACTORS = 7
 def perturbed(logdensity: Traced, factors: Array, x: Point) -> Array:
     """The value if the sums that depend on x, outside any loop, took these factors in turn."""
     program = _with_factors(logdensity.code, factors.dtype)
-    return jax.core.eval_jaxpr(program, logdensity.data, *jax.tree.leaves(x), *factors)[0]
+    (value,) = jax.core.eval_jaxpr(program, logdensity.data, *jax.tree.leaves(x), *factors)
+    return jnp.asarray(value)  # A constant density gives a Python number.
 
 
 @functools.lru_cache(maxsize=128)

@@ -109,6 +109,14 @@ def test_the_other_ambiguities_are_seen_too(what):
     assert check(space.lift(space.origin)) and what in space.ambiguity
 
 
+@pytest.mark.parametrize("constant", [0.0, 0])
+def test_a_constant_density_is_not_ambiguous(constant):
+    space = hj.Grassmann(4, 2)
+    traced = trace_logdensity(lambda _: constant, space)
+    check = jax.jit(lambda Q: is_ambiguous(space, traced, to_rows(space, Q)))
+    assert not check(space.lift(space.origin))
+
+
 def test_rounding_is_not_taken_for_an_ambiguity(precision):
     space = hj.ComplexProjective(2)
     traced = trace_logdensity(lambda z: 1e5 * (jnp.abs(z[0]) ** 2 - 1), space)
