@@ -60,6 +60,18 @@ class Backend:
             return jax.vmap(function)(*trees)
         return jax.lax.map(lambda rows: function(*rows), trees)
 
+    def in_batches(
+        self, function: Callable[[Array], Array], rows: Array, size: int, in_turn: bool
+    ) -> Array:
+        """`function`, which maps rows to as many rows, of any number of `rows`.
+
+        The host passes `size` at a time. A trace passes them all, or on a CPU one at a time if
+        they are to go `in_turn`. Where every call has one shape, it is compiled once.
+        """
+        if in_turn and not on_accelerator():
+            return self.each(lambda row: function(row[None])[0], rows)
+        return function(rows)
+
     def averaging(self, average: Callable[[Array], Array], example: Array) -> Callable:
         """`average` over the last axis, which it replaces by the means of some sets of entries.
 

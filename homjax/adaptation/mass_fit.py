@@ -20,6 +20,7 @@ from homjax.backend import Backend, namespace, product, select
 from homjax.dynamics.mass import Dense, Diagonal, LowRank
 from homjax.kernels.noise import fixed_normal
 from homjax.spaces.base import Space
+from homjax.spaces.geometry import has_idle_generators
 
 MASS_CHOICES = ("auto", "dense", "low_rank", "diagonal", "isotropic")
 
@@ -96,7 +97,7 @@ def fit_mass(
     scale = tie(previous.scale if isinstance(previous, LowRank) else xp.sqrt(variances(previous)))
     if isinstance(previous, Dense):
         # No pair shows a generator that moves nothing, so corrections would compound its error.
-        afresh = (space.num_generators > space.dim) & (xp.sum(usable) >= xp.sum(~tied))
+        afresh = has_idle_generators(space) & (xp.sum(usable) >= xp.sum(~tied))
         root = xp.where(afresh | tied | tied[:, None], xp.diag(1 / scale), previous.root)
         X, F = product(X, root.T), product(F, backend.decompose("inv", root))
     else:

@@ -86,6 +86,11 @@ class Host(Backend):
         results = [function(*row(trees, i)) for i in range(len(jax.tree.leaves(trees)[0]))]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
+    def in_batches(self, function: Callable, rows: Any, size: int, in_turn: bool) -> Any:
+        padding = rows[np.zeros(-len(rows) % size, int)]
+        batches = np.concatenate([rows, padding]).reshape(-1, size, rows.shape[1])
+        return np.concatenate([function(batch) for batch in batches], dtype=float)[: len(rows)]
+
     def averaging(self, average: Callable, example: Any) -> Callable:
         _, sets, sizes = np.unique(example, return_inverse=True, return_counts=True)
         order, starts = np.argsort(sets, kind="stable"), np.cumsum(sizes) - sizes

@@ -54,7 +54,8 @@ class Job(NamedTuple):
     traced: bool  # whether the call is under a transformation
     varying: Axes  # the axes of a `shard_map` along which the result differs
     any_ladder: bool  # whether the user left the number of temperatures open
-    search: str
+    search: str  # as the user gave it
+    quick: bool  # whether that comes to a quick search
     goal: Goal | None  # With one, the schedule has the most draws.
 
     @property
@@ -64,11 +65,6 @@ class Job(NamedTuple):
     @property
     def num_chains(self) -> int:
         return self.schedule.num_chains
-
-    @property
-    def quick(self) -> bool:
-        """Whether the search is."""
-        return is_quick(self.search, self.target.logdensity, self.settings.multimodal)
 
     @property
     def state(self) -> ChainState | None:
@@ -190,6 +186,7 @@ def prepare(
         varying=axes,
         any_ladder=any_ladder,
         search=search,
+        quick=is_quick(search, target.logdensity, settings.multimodal),
         goal=goal,
     )
 

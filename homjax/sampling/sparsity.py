@@ -30,6 +30,7 @@ from homjax.search.curvature import hessian
 from homjax.search.landscape import plain_hamiltonian
 from homjax.spaces import chart
 from homjax.spaces.base import Point, Position, Space
+from homjax.spaces.geometry import has_idle_generators
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -106,12 +107,8 @@ def _links_most(space: Space) -> bool:
 
     Taking out the part of a step that moves nothing mixes the generators of a factor.
     """
-    sizes = [part.num_generators for part, _ in chart.factors(space) if _has_idle(part)]
+    sizes = [part.num_generators for part, _ in chart.factors(space) if has_idle_generators(part)]
     return max(sizes, default=0) ** 2 > _MOSTLY_FULL * space.num_generators**2
-
-
-def _has_idle(space: Space) -> bool:
-    return space.num_generators > space.dim
 
 
 class _Keyed:

@@ -23,6 +23,7 @@ from homjax.linalg import sparse
 from homjax.linalg.sparse.factor import Panel
 from homjax.search.landscape import Landscape, Place, frames_at, plain_hamiltonian
 from homjax.spaces.base import Position, Space
+from homjax.spaces.geometry import has_idle_generators
 
 NUM_DRAWS = 8
 
@@ -113,7 +114,7 @@ def hessian(
     def times(v: Array) -> Array:
         free = jnp.where(space.admits_mass, v, 0)
         result = -slope(*velocity(free))
-        if space.num_generators > space.dim:
+        if has_idle_generators(space):
             result += idle(stiffness * idle(free))
         return jnp.where(space.admits_mass, result, stiffness * v)
 

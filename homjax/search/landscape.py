@@ -18,7 +18,6 @@ from homjax.dynamics.mass import Diagonal
 from homjax.dynamics.positions import from_rows, num_features, position_size, to_rows
 from homjax.kernels.noise import fixed_normal
 from homjax.linalg import sparse
-from homjax.platforms import on_accelerator
 from homjax.runtime import products
 from homjax.runtime.cost import is_unbounded
 from homjax.runtime.rounding import NUM_FACTORS, perturbed
@@ -150,15 +149,8 @@ class Landscape:
         return _unpacked(table.reshape(*shape, -1), Q.shape[-1], self.size)
 
     def _in_batches(self, program: Callable[[ArrayLike, ArrayLike], Array], rows: Array) -> Array:
-        """Where every call has one shape, the program is compiled once."""
-        if self.xp is not np and self.in_turn and not on_accelerator():
-            return self.backend.each(lambda row: program(self.world, row[None])[0], rows)
-        if self.xp is not np:
-            return program(self.world, rows)
-        padding = rows[np.zeros(-len(rows) % self.batch, int)]
-        batches = np.concatenate([rows, padding]).reshape(-1, self.batch, rows.shape[1])
-        tables = [program(self.world, batch) for batch in batches]
-        return self.xp.concatenate(tables, dtype=float)[: len(rows)]
+        function = functools.partial(program, self.world)
+        return self.backend.in_batches(function, rows, self.batch, self.in_turn)
 
     def frames(self, Q: Array) -> Frames:
         """The frames at one row."""

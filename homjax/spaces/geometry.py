@@ -192,7 +192,7 @@ class Geometry(abc.ABC):
     def exp_at(self, base: Point, v: Array) -> Point:
         """`exp` for one point. By default, a drift along orthonormal generators that move it."""
         Q = self.lift(base)
-        if self.num_generators > self.dim:
+        if has_idle_generators(self):
             gradients = jax.jacrev(lambda Q: self._embed(self.point(Q)))(Q)
             forces = jax.vmap(lambda gradient: self.force(None, Q, gradient))(gradients)
             v = matmul(v[None], orthonormal_span(forces, self.dim))[0]
@@ -313,6 +313,11 @@ class Geometry(abc.ABC):
             else:
                 parts += map(repr, value if isinstance(value, tuple) else [value])
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def has_idle_generators(space: Geometry) -> bool:
+    """Whether some combinations of the generators move nothing."""
+    return space.num_generators > space.dim
 
 
 def unchecked_log(space: Geometry, base: Point, x: Point) -> Array:

@@ -58,7 +58,7 @@ def _in_planes(matrices: Array) -> Array:
     A2 = planes.product(A, A)
     squarings, scale = _scaling(jnp.sum(jax.lax.stop_gradient(A2) ** 2, axis=(0, 1, 2)))
     powers = [planes.identity(A), *stored([A * scale, A2 * scale**2])]
-    X = _taylor(powers, lambda A, B: planes.product(stored(A), B))
+    X = _taylor(powers, planes.product)
     return square_planes(X, squarings, matrices.shape)
 
 

@@ -30,7 +30,7 @@ def _squared_if_needed(X: Array, times: Array) -> Array:
 
 @jax.jit
 def _squared(X: Array, times: Array) -> Array:
-    return _if_many(_if_few(matmul, X, times), times)
+    return _squared_precisely(_squared_plainly(matmul, X, times), times)
 
 
 def square_planes(X: Array, times: Array, shape: tuple[int, ...]) -> Array:
@@ -38,16 +38,18 @@ def square_planes(X: Array, times: Array, shape: tuple[int, ...]) -> Array:
 
     The loop also keeps XLA from merging what made X into the change of layout, as scalar code.
     """
-    X = planes.to_matrices(_if_few(planes.product, X, times), shape)
-    return _if_many(X, times.reshape(*shape[:-2], 1, 1))
+    X = planes.to_matrices(_squared_plainly(planes.product, X, times), shape)
+    return _squared_precisely(X, times.reshape(*shape[:-2], 1, 1))
 
 
-def _if_few(product: Callable[[Array, Array], Array], X: Array, times: Array) -> Array:
+def _squared_plainly(product: Callable[[Array, Array], Array], X: Array, times: Array) -> Array:
+    """Those matrices that need few squarings get them. The others are left as they are."""
     (X,) = _repeat(lambda X: (product(X, X),), (X,), jnp.where(times <= _MOST_PLAIN, times, 0))
     return X
 
 
-def _if_many(X: Array, times: Array) -> Array:
+def _squared_precisely(X: Array, times: Array) -> Array:
+    """Those matrices that need many squarings get them. The others are left as they are."""
     times = jnp.where(times <= _MOST_PLAIN, 0, times)
     high, low = _repeat(_square_of_sum, (X, jnp.zeros_like(X)), times)
     return high + low
