@@ -35,6 +35,7 @@ unbroken = functools.cache(walk)
 def test_the_hessian_makes_a_random_walk_easy():
     result = unbroken()
     assert result.state.hessian.in_use and result.state.hessian.metric.mass.factor.is_dense
+    assert result._health.graph
     assert not result.warnings
     x = np.asarray(result.draws)
     assert truths.z_score(x**2, np.arange(1, SIZE + 1)) < Z_LIMIT

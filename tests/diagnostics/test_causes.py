@@ -131,3 +131,14 @@ def test_trees_at_their_full_depth_explain_slow_mixing_and_are_no_fault_alone(rn
     found = warnings_of(chains(rng, 100), at_full_depth=True, max_steps=15)
     assert "max_steps=15" in found[Symptom.MIXING] and cures(found) == {"max_steps"}
     assert not warnings_of(chains(rng, 2), at_full_depth=True, max_steps=15)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("graph", [False, True])
+def test_short_trajectories_are_blamed_on_the_hessian_only_for_a_graph_in_float32(
+    rng, dtype, graph
+):
+    draws = chains(rng, 1, (*SHAPE, 2)).astype(dtype)
+    moments = {"mean": draws.mean(axis=1), "variance": draws.var(axis=1)}
+    found = warnings_of(draws, capped=True, max_steps=31, graph=graph, **moments)
+    assert cures(found) == {"float64" if graph and dtype == np.float32 else "max_steps"}

@@ -88,7 +88,10 @@ def test_the_example_finds_the_noise_and_shows_where_the_ellipses_fail():
     assert np.abs(shares[:10] - 0.9).max() < 0.04 and shares[-1] < 0.84
 
 
-@sample_of(("noise", "cause"), [(1e-3, "too coarse for this density")], (1e-2, "its Hessian"))
+@exhaustive
+@pytest.mark.parametrize(
+    ("noise", "cause"), [(1e-3, "too coarse for this density"), (1e-2, "its Hessian")]
+)
 def test_a_track_that_is_too_long_for_float32_asks_for_float64(noise, cause):
     ring, space = Ring(600, noise=noise), hj.Power(SE2, 600)
     options = {"init": ring.truth, "num_warmup": 200, "num_samples": 200, "max_steps": 31}
