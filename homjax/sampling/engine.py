@@ -5,6 +5,7 @@ Ensembles run on threads if there is one device, and under `shard_map` if there 
 
 import collections
 import concurrent.futures
+import functools
 from collections.abc import Hashable, Sequence
 
 import jax
@@ -24,7 +25,8 @@ from homjax.sampling.loop import Ensemble, Output, Shared
 from homjax.sampling.run import Run, begin, end_window, ending
 from homjax.spaces.base import Space
 
-_LATEST_FORMS: collections.deque[Hashable] = collections.deque(maxlen=8)
+_REMEMBERED = 8  # kinds of call
+_LATEST_FORMS: collections.deque[Hashable] = collections.deque(maxlen=_REMEMBERED)
 
 
 def host_on(
@@ -68,6 +70,13 @@ def _is_new(job: Job) -> bool:
     return is_new
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _workspace(loop: jax.stages.Compiled) -> int:
+    """In bytes, or 0 if XLA does not say. To ask takes a twentieth of a small model's run."""
+    memory = loop.memory_analysis()
+    return 0 if memory is None else memory.temp_size_in_bytes
+
+
 class Engine:
     """Making one starts to compile the loop, and if it is `warming`, what ends a window."""
 
@@ -91,9 +100,8 @@ class Engine:
 
     def check_memory(self) -> None:
         """Once the loop is compiled. The ensembles of one device all run at once."""
-        if (memory := self._host.awaited(self._compiled).memory_analysis()) is not None:
-            needed = memory.temp_size_in_bytes * self._num_threads
-            check_workspace(needed, self._job.num_chains, self._job.devices)
+        needed = _workspace(self._host.awaited(self._compiled)) * self._num_threads
+        check_workspace(needed, self._job.num_chains, self._job.devices)
 
     def _shared(self, run: Run) -> Shared:
         return run.shared._replace(tuning=self._job.sampler.move.for_step(run.shared.tuning))
