@@ -1,6 +1,9 @@
 """Normal coordinates v round a base as a chart, with the density of the space's measure in them.
 
-That density has three factors, whose logarithms add: the space's own `log_volume`, the stretch by
+On `Stiefel`, whose `log` is found by iteration, the chart is Cayley's. That agrees with normal
+coordinates to second order, so the Hessian at a mode is the same in both.
+
+The density has three factors, whose logarithms add: the space's own `log_volume`, the stretch by
 which curvature changes volumes away from the base, and a constant.
 """
 
@@ -21,7 +24,7 @@ from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.flat import Flat, Simplex, Torus
 from homjax.spaces.groups import SO, SU, U
 from homjax.spaces.hyperbolic import Hyperbolic
-from homjax.spaces.parts.spectral import log_sinh_ratios
+from homjax.spaces.parts import cayley, spectral
 from homjax.spaces.power import Power
 from homjax.spaces.product import Product
 from homjax.spaces.rigid import SE
@@ -36,6 +39,8 @@ def position(space: Space, base: Position, v: Array) -> tuple[Position, Array]:
     def one(space: Space, v: Array, base: Position) -> tuple[Position, Array]:
         if _is_translated(space):
             Q = space.drift(None, base, v, v)[0]
+        elif type(space) is Stiefel:
+            Q = cayley.frame_at(base, v)
         else:
             Q = space.lift(space.exp_at(space.point(base), v))
         return Q, jnp.asarray(space.log_volume(None, Q), float)
@@ -50,6 +55,8 @@ def coordinates(space: Space, base: Position, Q: Position) -> Array:
     def one(space: Space, _: Array, base: Position, Q: Position) -> tuple[None, Array]:
         if _is_translated(space):
             return None, space.force(None, base, Q - base)
+        if type(space) is Stiefel:
+            return None, cayley.coordinates(base, Q)
         return None, space.log_at(space.point(base), space.point(Q))
 
     return _each_factor(one, space, jnp.zeros(space.dim), base, Q)[1]
@@ -68,7 +75,7 @@ def agree(found: Array, v: Array) -> Array:
 
 
 def log_stretch(space: Space, v: Array) -> Array:
-    """The log of |det| of the derivative of `exp` at v, which is the same round every base."""
+    """The log of |det| of the derivative of `position` at v, which is the same round every base."""
     return jnp.sum(_each_factor(lambda space, v: (None, _log_stretch(space, v)), space, v)[1])
 
 
@@ -154,7 +161,15 @@ def _log_stretch(space: Any, v: Array) -> Array:
     if kind is SE and space.n <= 3:
         return 2 * (space.n - 1) * log_sinc(squared_norm(v[: -space.n]) / 4)
     if kind is SPD:
-        return log_sinh_ratios(space.matrix(v))
+        return spectral.log_sinh_ratios(space.matrix(v))
+    if kind is SO:
+        return spectral.log_rotation_stretch(space._matrix(v))
+    if kind in (U, SU):
+        return spectral.log_unitary_stretch(space._matrix(v))
+    if kind is Grassmann:
+        return spectral.log_subspace_stretch(v.reshape(-1, space.k))
+    if kind is Stiefel:
+        return cayley.log_stretch(space.n, space.k, v)
     origin = space.origin
     return _log_area(space, origin, v) - _log_area(space, space.exp_at(origin, v), 0 * v)
 
