@@ -103,6 +103,10 @@ def two_poles():
     return Model(space, logdensity, statistic, lambda share: share, (0.3, 0.6), options)
 
 
+def two_poles_by_jumps():
+    return two_poles()._replace(options={"mode_jumps": True})
+
+
 def four_copies():
     """A phase that is known up to quarter turns. Chains that were not aligned would disagree."""
     turns = np.arange(4) * np.pi / 2
@@ -138,6 +142,7 @@ FEATURES = {
     "Hessian": random_walk,
     "joint move": centred_effects,
     "tempering": two_poles,
+    "mode jumps": two_poles_by_jumps,
     "Quotient": four_copies,
     "NUTS": one_direction,
 }
@@ -253,7 +258,7 @@ WAYS = {
     "window_adaptation": through_window_adaptation,
     "expectation": through_expectation,
 }
-REFUSED = ("tempering", "window_adaptation"), ("joint move", "window_adaptation")
+REFUSED = [(feature, "window_adaptation") for feature in ("tempering", "mode jumps", "joint move")]
 CELLS = [(feature, way) for feature in FEATURES for way in WAYS if (feature, way) not in REFUSED]
 
 
@@ -285,9 +290,10 @@ def test_a_model_needs_its_feature(feature, without):
         fit(model._replace(options=without), KEY, model.data[0])
 
 
-def test_window_adaptation_has_no_tempering():
-    with pytest.raises(TypeError, match="tempering"):
-        through_window_adaptation(two_poles)
+def test_window_adaptation_does_not_cross_between_modes():
+    for option, model_of in {"tempering": two_poles, "mode_jumps": two_poles_by_jumps}.items():
+        with pytest.raises(TypeError, match=option):
+            through_window_adaptation(model_of)
 
 
 def test_the_manual_has_this_table_and_a_reason_for_each_refusal():

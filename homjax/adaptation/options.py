@@ -92,6 +92,7 @@ class Settings:
     mass: str  # the user's choice, or "given" if the user's numbers stay as they are
     structure: str  # the form of the learnt mass that it comes to
     num_temperatures: int  # 1 without tempering
+    mode_jumps: bool = False
     has_reference: bool = False  # whether the user gave the law at the hottest temperature
     defers_value: bool = False  # as for a `Hamiltonian`
     unbounded: bool = False  # whether the density may take any time, as one that solves an ODE
@@ -104,7 +105,7 @@ class Settings:
     @property
     def multimodal(self) -> bool:
         """Whether chains are carried between modes, so that nothing may be tuned to just one."""
-        return self.tempered
+        return self.tempered or self.mode_jumps
 
     @property
     def tries_hessian(self) -> bool:

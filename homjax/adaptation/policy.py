@@ -170,8 +170,8 @@ def _settles(
 
 
 def _is_steady(settings: Settings, old: Progress, evidence: Evidence, window: Window) -> Array:
-    """Whether the mass may stay. Chains that cross between modes need every window to meet all."""
-    may_settle = refits(old, window) & (not settings.multimodal)
+    """Whether the mass may stay. Tempered chains need every window to meet all the modes."""
+    may_settle = refits(old, window) & (not settings.tempered)
     return may_settle & evidence.steady & (evidence.restarts == 0)
 
 
@@ -245,7 +245,7 @@ def may_restart(settings: Settings, progress: Progress, window: Window) -> Array
 
 def keeps_averages(settings: Settings, progress: Progress, window: Window) -> Array:
     """Whether what follows a window carries on its averages. A ladder's record starts afresh."""
-    return (progress.stage == Stage.ADAPTING) & window.goes_on & (not settings.multimodal)
+    return (progress.stage == Stage.ADAPTING) & window.goes_on & (not settings.tempered)
 
 
 def transitions(options: Options, progress: Progress, tunes: ArrayLike) -> Array:

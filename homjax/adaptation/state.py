@@ -6,6 +6,7 @@ from jax import Array
 
 from homjax.adaptation.joint import Joint
 from homjax.adaptation.ladder import Ladder
+from homjax.adaptation.mode_jumps import ModeJumps
 from homjax.arguments import is_traced
 from homjax.backend import select
 from homjax.dynamics.mass import Either, Mass, Metric
@@ -44,6 +45,7 @@ class ChainState(NamedTuple):
     joint: Joint | None = None
     cautious: Array | None = None  # whether warm-up turned so
     anchor_weights: Weights = None  # by which nearness to the anchor is measured
+    mode_jumps: ModeJumps | None = None
 
 
 def metric_in_use(learnt: Metric, hessian: Hessian | None) -> Metric:

@@ -34,7 +34,7 @@ def has_slow_direction(settings: Settings) -> bool:
 
 def init(settings: Settings, step: Array, time: Array, num_chains: int) -> Tuner:
     xp = namespace(step)
-    features = 0 if settings.multimodal else num_features(settings.space)
+    features = 0 if settings.tempered else num_features(settings.space)
     num_watched = features + has_slow_direction(settings) + 1
     zeros = xp.zeros((num_chains, num_watched))
     return Tuner(
@@ -50,7 +50,7 @@ def watched(settings: Settings, at: Evaluation, slow_direction: Array | None) ->
 
     No length crosses between modes, and swaps need only that the log density mixes.
     """
-    if settings.multimodal:
+    if settings.tempered:
         return at.value[..., None]
     features_of = settings.space.features
     for _ in at.value.shape:

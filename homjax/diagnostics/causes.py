@@ -11,7 +11,16 @@ from typing import TypeAlias
 import numpy as np
 
 from homjax.adaptation.policy import Collapse
-from homjax.diagnostics import convergence, ladder, patterns, precision, tails, transitions, values
+from homjax.diagnostics import (
+    convergence,
+    ladder,
+    mode_jumps,
+    patterns,
+    precision,
+    tails,
+    transitions,
+    values,
+)
 from homjax.diagnostics.examination import Examination
 from homjax.diagnostics.factors import feature_owners
 from homjax.diagnostics.failure import explain
@@ -265,7 +274,7 @@ def ruggedness(run: Examination) -> str | None:
     if run.health.betas is not None or not (rescued or run.flag(run.health.unsure_search)):
         return None
     sign = f", and warm-up moved {rescued} of the chains out of a minor one" if rescued else ""
-    return f"The density is rugged: it has many local modes{sign}. {_crossing(run)}"
+    return f"The density is rugged: it has many local modes{sign}. {_tempering(run)}"
 
 
 def poor_reference(run: Examination) -> str | None:
@@ -286,11 +295,34 @@ def few_temperatures(run: Examination) -> str | None:
     return f"The temperatures are too far apart. Use more of them, as in tempering={2 * count}."
 
 
+def unlike_modes(run: Examination) -> str | None:
+    if not mode_jumps.has_few_crossings(run):
+        return None
+    return f"The modes are too far from normal, and too unlike each other. {_tempering(run)}"
+
+
+def many_modes(run: Examination) -> str:
+    return f"{_tempering(run)} If a symmetry makes the modes, it is enough to {words().invariant}."
+
+
 def _crossing(run: Examination) -> str:
-    """How to get chains from one mode to another."""
-    if run.health.betas is None:
-        return "Pass tempering=True, which gives each mode its true share of the draws."
-    return f"Use more temperatures, as in tempering={2 * len(run.health.betas)}."
+    """How to get chains from one mode to another. Jumps need the search to have seen both."""
+    health = run.health
+    has_seen_them = run.visits is None or np.count_nonzero(run.visits.shares) != 1
+    may_jump = health.betas is None and health.jump_shares is None and chart.is_built_in(run.space)
+    if not (may_jump and has_seen_them):
+        return _tempering(run)
+    return (
+        "Pass mode_jumps=True, which gives each mode that the search finds its true share of the "
+        "draws, or tempering=True, which costs far more but also looks for others."
+    )
+
+
+def _tempering(run: Examination) -> str:
+    if run.health.betas is not None:
+        return f"Use more temperatures, as in tempering={2 * len(run.health.betas)}."
+    instead = "" if run.health.jump_shares is None else " in place of mode_jumps"
+    return f"Pass tempering=True{instead}, which gives each mode its true share of the draws."
 
 
 def _symmetry(run: Examination) -> str:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from homjax.diagnostics import causes, ladder, precision, transitions, values
+from homjax.diagnostics import causes, ladder, mode_jumps, precision, transitions, values
 from homjax.diagnostics.causes import Cause
 from homjax.diagnostics.convergence import MANY_CHAINS
 from homjax.diagnostics.examination import Examination
@@ -61,6 +61,7 @@ _OF_EQUILIBRIUM = *_NUMERICAL, causes.ridge, causes.modes, causes.short_warm_up
 _OF_MIXING = (
     *_NUMERICAL,
     causes.climbing,
+    causes.unlike_modes,
     causes.modes,
     causes.funnel,
     causes.coarse_hessian,
@@ -143,6 +144,13 @@ CHECKS = (
         hidden_by=_NO_DRAWS | {Symptom.ROUND_TRIPS},
     ),
     Check(
+        Symptom.CROSSINGS,
+        fails=mode_jumps.has_few_crossings,
+        describe=mode_jumps.few_crossings,
+        causes=(*_NUMERICAL, causes.unlike_modes),
+        hidden_by=_NO_DRAWS,
+    ),
+    Check(
         Symptom.NOT_FINITE,
         fails=values.has_nan,
         describe=values.nan,
@@ -185,11 +193,18 @@ CHECKS = (
         hidden_by=_NO_MIXING,
     ),
     Check(
+        Symptom.STILL_FINDING,
+        fails=mode_jumps.was_still_finding,
+        describe=mode_jumps.still_finding,
+        causes=(causes.many_modes,),
+        hidden_by=_NO_DRAWS,
+    ),
+    Check(
         Symptom.RUGGED,
         fails=values.is_unsure,
         describe=values.unsure,
         causes=(causes.ruggedness,),
-        hidden_by=_NO_MIXING | {Symptom.MISSED_MODES},
+        hidden_by=_NO_MIXING | {Symptom.MISSED_MODES, Symptom.STILL_FINDING},
     ),
 )
 

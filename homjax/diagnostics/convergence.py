@@ -82,15 +82,21 @@ def ess_tail(x: np.ndarray) -> np.ndarray:
 def mcse(draws: ArrayLike) -> np.ndarray:
     """The Monte Carlo standard error of the mean. Many short chains give it by their scatter."""
     x = np.asarray(draws, np.float64)
-    if x.shape[-2] >= MANY_CHAINS and x.shape[-1] < _ENOUGH_LAGS:
+    if _are_many_and_short(x):
         with np.errstate(invalid="ignore"):
-            return np.std(np.mean(x, axis=-1), axis=-1, ddof=1) / math.sqrt(x.shape[-2])
-    return _mcse(x)
+            return error_of_mean(x)
+    return _where_defined(error_of_mean)(x)
 
 
-@_where_defined
-def _mcse(x: np.ndarray) -> np.ndarray:
-    return np.std(x, axis=(-2, -1), ddof=1) / np.sqrt(_ess(_split(x)))
+def error_of_mean(x: Floats) -> Floats:
+    """`mcse` of finite draws, in NumPy or in JAX."""
+    if _are_many_and_short(x):
+        return x.mean(axis=-1).std(axis=-1, ddof=1) / math.sqrt(x.shape[-2])
+    return x.std(axis=(-2, -1), ddof=1) / _ess(_split(x)) ** 0.5
+
+
+def _are_many_and_short(chains: Floats) -> bool:
+    return chains.shape[-2] >= MANY_CHAINS and chains.shape[-1] < _ENOUGH_LAGS
 
 
 def tails(x: np.ndarray) -> Tails:

@@ -46,6 +46,9 @@ class Health(NamedTuple):
         swap_rates: (temperature − 1,) Between neighbours.
         round_trips: (chain, replica) From the hottest temperature to the coldest and back.
         log_normalizer: The ladder's estimate of log Z.
+        jump_shares: (mode,) With `mode_jumps`, each one's estimated share, and 0 in unused rows.
+        crossings: (chain,) Its jumps from one mode to another.
+        still_finding: Whether the search for those modes was finding new ones when it ended.
         target_ess: The option.
         reached_ess: With a target, the least bulk ESS of all that it holds for.
         at_most_draws: With a target, whether `num_samples` ended the run.
@@ -80,6 +83,9 @@ class Health(NamedTuple):
     swap_rates: Array | None = None
     round_trips: Array | None = None
     log_normalizer: Array | None = None
+    jump_shares: Array | None = None
+    crossings: Array | None = None
+    still_finding: Array | None = None
     target_ess: Array | None = None
     reached_ess: Array | None = None
     at_most_draws: Array | None = None

@@ -33,10 +33,14 @@ def gap(run: Examination) -> str:
     )
 
 
+def least_trips(run: Examination) -> float:
+    """How many fresh chances to change mode it takes to weigh the modes."""
+    return min(LEAST_TRIPS, run.num_chains * run.num_draws / _DRAWS_A_TRIP)
+
+
 def has_few_trips(run: Examination) -> Array | bool:
     trips = run.health.round_trips
-    least = min(LEAST_TRIPS, run.num_chains * run.num_draws / _DRAWS_A_TRIP)
-    return trips is not None and trips.sum() < least
+    return trips is not None and trips.sum() < least_trips(run)
 
 
 def few_trips(run: Examination) -> str:

@@ -25,12 +25,14 @@ class Symptom(enum.Enum):
     SWAPS = enum.auto()
     ROUND_TRIPS = enum.auto()
     STUCK_REPLICA = enum.auto()
+    CROSSINGS = enum.auto()
     NOT_FINITE = enum.auto()
     NO_EQUILIBRIUM = enum.auto()
     MIXING = enum.auto()
     SHORT_OF_TARGET = enum.auto()
     TAILS = enum.auto()
     MISSED_MODES = enum.auto()
+    STILL_FINDING = enum.auto()
     RUGGED = enum.auto()
 
 

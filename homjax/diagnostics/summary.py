@@ -47,10 +47,11 @@ class Summary:
             that printing hides too. Of a variable with more than four million values in one run,
             it has those that a quick screen finds to mix worst.
         warnings: What casts doubt on the draws, in words, each with its cure.
-        modes: With tempering, the clusters that the draws fall into, largest first, each with its
-            `share`, that share's `error` and its own `mean`. Without, this and the rest are None.
-            It is None for a batch too.
+        modes: With tempering or jumps, the clusters that the draws fall into, largest first, each
+            with its `share`, that share's `error` and its own `mean`. Otherwise it is None, as it
+            is for a batch.
         round_trips: How often a replica went from the hottest temperature to the coldest and back.
+            Without tempering, this and the rest are None.
         log_normalizer: log Z, or NaN if it is unknown.
         log_normalizer_error: Its Monte Carlo standard error.
     """
@@ -107,7 +108,9 @@ def summarise(
     problems = checks.problems(outcome)
     *sizes, num_chains, num_draws = stats["diverging"].shape
     batch = tuple(sizes)
-    tempered = _tempering(None if kept else space, draws, stats, health)
+    tempered = _tempering(stats, health)
+    crosses = bool(tempered) or health.jump_shares is not None
+    modes = _modes(None if kept else space, draws) if crosses and not batch else None
     if function is not None:
         draws, kept = jax.device_get(map_draws(function, draws, len(batch) + 2)), True
     # The problems of a batch are summed up as the copies of a Power are.
@@ -135,14 +138,16 @@ def summarise(
 
     warnings = [problem.text for problem in problems]
     warnings += checks.unjudged(num_chains, num_draws, health)
-    remarks = _remarks(**tempered) if tempered and not batch else []
+    remarks = []
+    if modes is not None:
+        remarks = [_of_tempering(**tempered) if tempered else _of_jumps(health), _of_modes(modes)]
     page = Page(_heading(stats, prob), sections, remarks, warnings)
     mean = _mean(None if kept else space, points, len(batch))
     regions = Regions(geometry, mean, points, prob) if geometry else flat(mean, points, batch, prob)
-    return Summary(mean, _join(tables), warnings, page, regions, max_rows, **tempered)
+    return Summary(mean, _join(tables), warnings, page, regions, max_rows, modes, **tempered)
 
 
-def _tempering(space: Space | None, draws: Any, stats: dict, health: Health) -> dict[str, Any]:
+def _tempering(stats: dict, health: Health) -> dict[str, Any]:
     """The attributes that only a tempered run has."""
     if health.round_trips is None:
         return {}
@@ -159,23 +164,35 @@ def _tempering(space: Space | None, draws: Any, stats: dict, health: Health) -> 
         "log_normalizer": value,
         "log_normalizer_error": error,
     }
-    if batch:
-        return found
+    return found if batch else {name: number.item() for name, number in found.items()}
+
+
+def _modes(space: Space | None, draws: Any) -> list[Mode]:
     empty = not any(leaf.size for leaf in jax.tree.leaves(draws))
-    modes = [] if empty else find_modes(space, draws, functools.partial(_mean, space))
-    return {name: number.item() for name, number in found.items()} | {"modes": modes}
+    return [] if empty else find_modes(space, draws, functools.partial(_mean, space))
 
 
-def _remarks(
-    modes: list[Mode], round_trips: int, log_normalizer: float, log_normalizer_error: float
-) -> list[str]:
-    remarks = [f"Tempering made {_counted(round_trips, 'round trip')}."]
-    if not math.isnan(log_normalizer):
-        remarks[0] += f" log Z = {with_error(log_normalizer, log_normalizer_error)}."
+def _of_tempering(round_trips: int, log_normalizer: float, log_normalizer_error: float) -> str:
+    remark = f"Tempering made {_counted(round_trips, 'round trip')}."
+    if math.isnan(log_normalizer):
+        return remark
+    return f"{remark} log Z = {with_error(log_normalizer, log_normalizer_error)}."
+
+
+def _of_jumps(health: Health) -> str:
+    found = _counted(int(np.count_nonzero(np.asarray(health.jump_shares))), "mode")
+    crossings = _counted(int(np.sum(np.asarray(health.crossings))), "crossing")
+    return (
+        f"Jumps weighed the {found} that the search found, in {crossings}. Only tempering looks "
+        "further."
+    )
+
+
+def _of_modes(modes: list[Mode]) -> str:
     if len(modes) < 2:
-        return [*remarks, "The draws show one mode."]
+        return "The draws show one mode."
     shares = ", ".join(with_error(mode.share, mode.error) for mode in modes)
-    return [*remarks, f"The draws show {len(modes)} modes, with shares {shares}. See `modes`."]
+    return f"The draws show {len(modes)} modes, with shares {shares}. See `modes`."
 
 
 def _mean(space: Space | None, draws: Any, batch_axes: int = 0) -> Any:

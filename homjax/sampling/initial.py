@@ -64,6 +64,11 @@ def _accept_state(
             f"init is the state of a run with tempering={size if size > 1 else False}. Pass that "
             "again, or pass that run's last draws as init."
         )
+    if (jumped := state.mode_jumps is not None) != settings.mode_jumps:
+        raise ValueError(
+            f"init is the state of a run with mode_jumps={jumped}. Pass that again, or pass that "
+            "run's last draws as init."
+        )
     return jax.tree.map(_in_working_precision, state)
 
 

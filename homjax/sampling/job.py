@@ -34,7 +34,8 @@ from homjax.sampling.sparsity import plan_hessian
 from homjax.sampling.stopping import Goal
 from homjax.sampling.target import Functions, Reference, Target
 from homjax.search.effort import accept_search, is_quick
-from homjax.spaces.base import Point
+from homjax.spaces import chart
+from homjax.spaces.base import Point, Space
 
 _DEFAULT_CHAINS = 4
 _FEWEST_TEMPERATURES = 3
@@ -79,6 +80,7 @@ def accept_settings(
     mass: str | ArrayLike,
     max_steps: int,
     tempering: bool | int,
+    mode_jumps: bool,
 ) -> Settings:
     """The options that do not depend on the density, checked."""
     space = sampleable(space)
@@ -95,7 +97,24 @@ def accept_settings(
         mass=mass,
         structure=default_structure(space) if mass == "auto" else mass,
         num_temperatures=size,
+        mode_jumps=_accept_mode_jumps(mode_jumps, space, tempered=size > 1),
     )
+
+
+def _accept_mode_jumps(mode_jumps: bool, space: Space, tempered: bool) -> bool:
+    if not isinstance(mode_jumps, bool | np.bool_):
+        raise TypeError(f"mode_jumps must be True or False, not {mode_jumps!r}.")
+    if mode_jumps and tempered:
+        raise ValueError(
+            "mode_jumps and tempering are two ways to cross between modes. Pass one: jumps cost "
+            "less, and tempering also reaches modes that the search misses."
+        )
+    if mode_jumps and not chart.is_built_in(space):
+        raise ValueError(
+            f"mode_jumps needs the volume of normal coordinates on {space!r}, which is known only "
+            "for homjax's own spaces. Pass tempering=True instead."
+        )
+    return bool(mode_jumps)
 
 
 def prepare(
@@ -119,12 +138,13 @@ def prepare(
     devices: Sequence[Device] | None = None,
     target_ess: float | Goal | None = None,
     search: str = "auto",
+    mode_jumps: bool = False,
     joint_move: bool = True,
 ) -> Job:
     """The job for some arguments of `sample`. Only `joint_move` is not one of them."""
     key, search = prng_key(key), accept_search(search)
     goal = stopping.accept_goal(target_ess, limited=num_samples is not None)
-    settings = accept_settings(space, kernel, integrator, mass, max_steps, tempering)
+    settings = accept_settings(space, kernel, integrator, mass, max_steps, tempering, mode_jumps)
     space = settings.space
     if reference is not None and not settings.tempered:
         raise ValueError("reference is the law that tempering starts from. Pass tempering=True.")

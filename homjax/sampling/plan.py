@@ -12,6 +12,7 @@ from homjax.sampling.moves.base import Move
 from homjax.sampling.moves.cycle import Cycle
 from homjax.sampling.moves.hmc import HMC
 from homjax.sampling.moves.joint import JointMove
+from homjax.sampling.moves.mode_jump import ModeJump
 from homjax.sampling.moves.tempered import Tempered
 from homjax.sampling.sparsity import find_field
 from homjax.sampling.target import Target
@@ -32,6 +33,8 @@ class Sampler:
         move: Move = HMC(self.settings)
         if self.joint:
             move = Cycle(JointMove(self.settings), move)
+        if self.settings.mode_jumps:
+            move = Cycle(ModeJump(self.settings), move)
         if self.settings.tempered:
             move = Tempered(self.settings, move)
         return move

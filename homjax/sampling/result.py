@@ -11,6 +11,7 @@ from jax import Array
 
 from homjax.adaptation.joint import Joint
 from homjax.adaptation.ladder import Gaussian, Ladder
+from homjax.adaptation.mode_jumps import ModeJumps
 from homjax.adaptation.state import ChainState, Hessian, Replicas
 from homjax.backend import PyTree
 from homjax.diagnostics.checks import problems
@@ -22,6 +23,7 @@ from homjax.diagnostics.variables import is_finer_than_jax, library, precision_o
 from homjax.diagnostics.verdict import converged
 from homjax.dynamics.mass import Cholesky, Dense, Diagonal, LowRank, Metric
 from homjax.kernels.joint import Field, Proposal
+from homjax.kernels.mixture import Component, Mixture
 from homjax.linalg.sparse.factor import Factor, Panel
 from homjax.linalg.sparse.plan import Level, Plan
 from homjax.spaces.base import Space
@@ -48,6 +50,9 @@ register("Field", Field)
 register("Proposal", Proposal, renamed(anchor="centre"))
 register("Plan", Plan)
 register("Level", Level)
+register("ModeJumps", ModeJumps)
+register("Mixture", Mixture)
+register("Component", Component)
 
 
 @jax.tree_util.register_dataclass

@@ -52,6 +52,7 @@ def sample(
     reference: Reference | None = None,
     target_ess: float | None = None,
     search: str = "auto",
+    mode_jumps: bool = False,
 ) -> Result:
     """Draw from a density on a space, after a warm-up that tunes the sampler to it.
 
@@ -97,7 +98,11 @@ def sample(
             warning. It cannot be used under `jax.jit` or `jax.vmap`, where shapes are fixed.
         search: The effort of the search for the posterior's modes. `"quick"` starts small, and
             grows only if the density proves rugged. `"thorough"` finds more narrow or distant
-            modes. `"auto"` is thorough where the density is cheap, or with `tempering`.
+            modes. `"auto"` is thorough where the density is cheap, or with `tempering` or
+            `mode_jumps`.
+        mode_jumps: Whether to jump between the modes that the search finds, so that each gets its
+            true share. It costs far less than `tempering`, but cannot reach any other mode. The
+            search then also climbs from each point in `init`.
     """
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
     with standard_context(), Interrupts() as interrupts:
@@ -121,6 +126,7 @@ def sample(
             devices=devices,
             target_ess=target_ess,
             search=search,
+            mode_jumps=mode_jumps,
         )
         result = _run(job, progress, interrupts, path, placed=devices is not None)
         if job.traced:

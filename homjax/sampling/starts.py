@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from homjax.adaptation import mode_jumps
 from homjax.adaptation.measures import MANY_CHAINS, SUPERCHAINS
+from homjax.adaptation.mode_jumps import ModeJumps
 from homjax.adaptation.state import ChainState
 from homjax.backend import row, select
 from homjax.diagnostics.failure import Failure
@@ -16,14 +18,16 @@ from homjax.sampling.ambiguity import is_ambiguous
 from homjax.sampling.job import Job
 from homjax.search.anchor import POLISHING_COST, Anchor, anchor_at, climbed, rough_steps
 from homjax.search.curvature import NUM_DRAWS
-from homjax.search.effort import effort_for
+from homjax.search.effort import effort_for, effort_for_jumps
 from homjax.search.landscape import Landscape, Place
-from homjax.search.stage import Search, anchor_of, search
+from homjax.search.stage import Search, anchor_of, may_matter, search
 
 _OVERDISPERSION = 1.5
 # A dispersed start is usable if its log density is within this of its mode's, and so much more for
 # each dimension.
 _USUAL_DROP, _USUAL_DROP_GROWTH = 20, 4
+_LEAST_JUMP_SHARE = 1e-3  # of the heaviest mode's mass
+_FIRST_ACCEPTANCE = 0.35  # of fresh jumps, at which both kinds are tried equally often
 _SHORT_CLIMB = 20  # steps, which may not suffice to learn the scales
 
 
@@ -44,7 +48,10 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
     """
     space, given = land.space, job.init is not None
     num_warmup, multimodal = job.schedule.num_warmup, job.settings.multimodal
-    effort = effort_for(space, land.sparsity, given, num_warmup, job.quick, multimodal)
+    if job.settings.mode_jumps:
+        effort = effort_for_jumps(space, given, job.quick)
+    else:
+        effort = effort_for(space, land.sparsity, given, num_warmup, job.quick, multimodal)
     found = search(land, seed, job.init, effort)
     notes, gradients = Health(**found.findings._asdict()), found.gradients
     if given:
@@ -60,6 +67,8 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
 
     tuning = job.sampler.move.guess(land, job.target, found, Q)
     start = Start(ChainState(Q=from_rows(space, Q), **tuning), notes, gradients)
+    if job.settings.mode_jumps:
+        start = _with_jumps(land, start, found)
     if not space.aligns:
         return start
     mode, climbing = row(found.modes, 0), land.xp.int32(0)
@@ -70,15 +79,37 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
 
 
 def from_state(land: Landscape, state: ChainState, seed: Array) -> Start:
-    """The density may have changed since, so on a `Quotient` the anchor follows its mode."""
-    space = land.space
+    """The density may have changed since, so the anchor and the jumps follow their modes."""
+    space, start = land.space, Start(state)
+    if (jumps := state.mode_jumps) is not None:
+        fitted = land.backend.program(mode_jumps.followed, (space,), land.logdensity)(jumps.mixture)
+        jumps = jumps._replace(
+            mixture=fitted.mixture, log_masses=fitted.log_masses, centres=fitted.centres
+        )
+        start = Start(state._replace(mode_jumps=jumps), gradients=fitted.gradients)
     if not space.aligns:
-        return Start(state)
+        return start
     chain = to_rows(space, state.Q)[0]
     old = chain if state.anchor is None else to_rows(space, state.anchor)
     mode, gradients = climbed(land, seed, land.xp.stack([old, chain]))
     anchor = anchor_at(land, mode.place.Q, rough_steps(mode.scale), old, state.anchor_weights)
-    return _anchored(Start(state), anchor, gradients)
+    return _anchored(start, anchor, gradients)
+
+
+def _with_jumps(land: Landscape, start: Start, found: Search) -> Start:
+    """Between all the modes that were found, also those that are too light to start a chain at."""
+    xp, log_masses = land.xp, found.table.log_mass
+    matters = may_matter(log_masses, found.table.converged, land.space.dim, _LEAST_JUMP_SHARE)
+    modes = row(found.table, xp.argsort(xp.where(matters, -log_masses, xp.inf), stable=True))
+    fit = land.backend.program(mode_jumps.at_modes, (land.space,), land.logdensity)
+    fitted = fit(modes.place.Q, modes.scale, matters.sum(dtype=np.int32))
+    untried = xp.asarray(_FIRST_ACCEPTANCE, float)
+    jumps = ModeJumps(
+        fitted.mixture, fitted.log_masses, fitted.centres, untried, found.still_finding
+    )
+    return start._replace(
+        state=start.state._replace(mode_jumps=jumps), gradients=start.gradients + fitted.gradients
+    )
 
 
 def _anchored(start: Start, anchor: Anchor, gradients: Array | int) -> Start:

@@ -35,6 +35,21 @@ _LONG_CLIMB_DIMENSIONS = 512
 _MOST_DENSE_HESSIANS, _SPARSE_HESSIANS = 16, 64
 _LEAST_HESSIANS, _LEAST_HESSIANS_IF_GIVEN = 2, 4
 _GIVEN_BATCH, _COSTLY_BATCH = 8, 4  # places in one call
+_MOST_MODES = 8
+
+
+class _JumpTier(NamedTuple):
+    most_dimensions: float
+    most_modes: int
+    patience: int
+    most_rounds: int
+
+
+_FOR_JUMPS = (
+    _JumpTier(most_dimensions=32, most_modes=32, patience=6, most_rounds=24),
+    _JumpTier(most_dimensions=1024, most_modes=16, patience=4, most_rounds=12),
+    _JumpTier(float("inf"), most_modes=8, patience=2, most_rounds=6),
+)
 
 
 class Effort(NamedTuple):
@@ -46,6 +61,8 @@ class Effort(NamedTuple):
     most_rounds: int  # if the density proves rugged
     patience: int  # rounds that may find no new mode, before it ends all the same
     multimodal: bool  # whether to take it for rugged in any case
+    most_modes: int = _MOST_MODES  # that are kept
+    always_explores: bool = False  # whether to look everywhere, also if starts are given
 
 
 def accept_search(search: str) -> str:
@@ -84,6 +101,20 @@ def effort_for(
         most_rounds=most_rounds,
         patience=_QUICK_PATIENCE if quick else most_rounds,
         multimodal=multimodal,
+    )
+
+
+def effort_for_jumps(space: Space, given: bool, quick: bool) -> Effort:
+    """Jumps reach no mode that the search misses, so it goes on while it finds new ones.
+
+    For the same reason it does not shrink with the warm-up.
+    """
+    tier = next(tier for tier in _FOR_JUMPS if space.dim <= tier.most_dimensions)
+    return effort_for(space, None, given, _FULL_WARM_UP, quick, multimodal=True)._replace(
+        most_rounds=tier.most_rounds,
+        patience=tier.patience,
+        most_modes=tier.most_modes,
+        always_explores=True,
     )
 
 

@@ -13,7 +13,6 @@ from homjax.search.optimum import EXAMINATION_COST, TOLERATED_ERROR, Estimate, O
 
 REAL_SHARE = 0.02  # of the heaviest mode's mass
 
-_MOST_MODES = 8
 _MOST_CANDIDATES = 10  # in a round
 _APART = 3.0  # standard deviations of a feature
 # How far a climb's own log mass may be out, and how much further for each root of the dimension.
@@ -41,12 +40,12 @@ class _Weighing(NamedTuple):
     weighed: Array
 
 
-def blank_table(land: Landscape, like: Optimum) -> ModeTable:
-    """One with no mode, whose rows are like an optimum."""
+def blank_table(land: Landscape, like: Optimum, size: int) -> ModeTable:
+    """One with no mode yet, whose rows are like an optimum."""
     xp = land.xp
     like = like._replace(log_mass=xp.asarray(-np.inf, float), converged=xp.asarray(False))
     fit = None if land.sparsity is None else blank_fit(land, like)
-    return ModeTable(repeated(like, _MOST_MODES), fit, like.scale, xp.int32(0))
+    return ModeTable(repeated(like, size), fit, like.scale, xp.int32(0))
 
 
 def promising(land: Landscape, ends: Optimum) -> Array:
@@ -91,6 +90,11 @@ def weigh(
     return last.table, last.ends
 
 
+def is_full(modes: Optimum) -> Array:
+    """Whether every row of a table has a real share, so that other modes may have found no room."""
+    return modes.log_mass.min() > modes.log_mass.max() + math.log(REAL_SHARE)
+
+
 def has_new_mode(old: Optimum, new: Optimum) -> Array:
     """Whether the rows of a table have gained a mode with a real share."""
     known = (_is_at(old, new.features[:, None]) & (old.log_mass > -np.inf)).any(axis=1)
@@ -115,7 +119,7 @@ def _first_table(land: Landscape, empty: ModeTable, ends: Optimum) -> ModeTable:
     """The table to fill. If there is nowhere to start, it holds a place that shows why."""
     example = row(ends, land.xp.isfinite(ends.place.value).argmax())
     leader = row(ends, ends.log_mass.argmax())
-    table = blank_table(land, example)
+    table = blank_table(land, example, len(empty.modes.log_mass))
     return table._replace(stiffness=leader.scale**-2, gradients=empty.gradients)
 
 
@@ -136,7 +140,7 @@ def _with_mode(land: Landscape, modes: Optimum, new: Optimum) -> Optimum:
     """It takes the row of the same mode, or else of the lightest, if it has more mass."""
     same = _is_at(new, modes.features) & (modes.log_mass > -np.inf)
     slot = land.xp.where(same.any(), same.argmax(), modes.log_mass.argmin())
-    replaced = (np.arange(_MOST_MODES) == slot) & (new.log_mass > modes.log_mass)
+    replaced = (np.arange(len(same)) == slot) & (new.log_mass > modes.log_mass)
     return select(replaced, repeated(new, 1), modes)
 
 

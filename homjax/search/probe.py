@@ -28,6 +28,13 @@ _WARY = (
 _NEAR = 0.1  # the farthest that the last slot goes
 
 
+class Homes(NamedTuple):
+    """Where each slot probes from."""
+
+    Q: Array  # (slot, row)
+    units: Array  # (slot, generator), of the distances along unbounded generators
+
+
 class _Slots(NamedTuple):
     batch: Array  # the number of the next
     walkers: Array  # (slot, row), from which each probes
@@ -42,10 +49,12 @@ def probe(
     budget: int,
     merit: Callable[[Visit], Array],
     far: Array,
+    homes: Homes,
 ) -> tuple[Place, int]:
     """`count` places, from about `budget` probes, and how many it took.
 
     Half are at unit distance, and the others are the probes of most `merit`, which may be `far`.
+    There are twice `count` slots.
     """
     xp, num_slots = land.xp, 2 * count
     at_random = np.arange(num_slots) < count // 2
@@ -54,6 +63,7 @@ def probe(
     walk = _WALK if np.any(land.least_mass > 0) else 0
     num_batches = walk + max(1, budget // num_slots)
     steps = _steps(land, seed, num_batches, walk, at_random, near, far)
+    steps = steps * xp.where(land.least_mass > 0, 1, homes.units)
 
     def visit_batch(slots: _Slots) -> _Slots:
         seen = land.visit(slots.walkers, row(steps, slots.batch))
@@ -67,9 +77,8 @@ def probe(
             merits=select(keeps, merits, slots.merits),
         )
 
-    walkers = xp.broadcast_to(land.origin, (num_slots, len(land.origin)))
-    blank = Place(walkers, xp.zeros(num_slots), xp.zeros((num_slots, land.size)))
-    first = _Slots(xp.int32(0), walkers, blank, blank.value)
+    blank = Place(homes.Q, xp.zeros(num_slots), xp.zeros((num_slots, land.size)))
+    first = _Slots(xp.int32(0), homes.Q, blank, blank.value)
     last = land.backend.loop(lambda slots: slots.batch < num_batches, visit_batch, first)
     priority = xp.where(at_random & (last.merits > -xp.inf), xp.inf, last.merits)
     return row(last.kept, xp.argsort(-priority, stable=True)[:count]), num_batches * num_slots

@@ -15,15 +15,17 @@ from homjax.search.modes import (
     blank_table,
     excess_height,
     has_new_mode,
+    is_full,
     promising,
     weigh,
 )
 from homjax.search.optimum import Optimum
-from homjax.search.probe import probe
+from homjax.search.probe import Homes, probe
 
 _SAME_HEIGHT = 0.5
 _TRAPPED = 4  # The density is rugged if more than one climb in so many ends at a negligible mode.
 _MANY_OPTIMA = 5
+_NEIGHBOURHOOD = 8  # scales of a mode, which are the unit of probes round it
 _MUCH_HEAVIER = 5  # in log mass
 _LONGEST = 8  # rounds, while each carries an unfinished climb to where it is much heavier
 
@@ -37,8 +39,14 @@ class _Rounds(NamedTuple):
     unfinished: Array  # whether the leader is still far from its mode, as in a long curved valley
 
 
-def explore(land: Landscape, seed: Array, effort: Effort) -> tuple[ModeTable, Array]:
-    """The modes, and whether the search is unsure: one climb alone found the best of many."""
+class Explored(NamedTuple):
+    table: ModeTable
+    unsure: Array  # whether one climb alone found the best of many optima
+    still_finding: Array  # whether it ran out of rounds or of room, and not of new modes
+
+
+def explore(land: Landscape, seed: Array, effort: Effort, known: ModeTable | None) -> Explored:
+    """The modes, with any that are `known` already."""
     xp = land.xp
 
     def going(now: _Rounds) -> Array:
@@ -49,7 +57,7 @@ def explore(land: Landscape, seed: Array, effort: Effort) -> tuple[ModeTable, Ar
 
     first = _Rounds(
         number=xp.int32(0),
-        table=blank_table(land, _nowhere(land)),
+        table=known or blank_table(land, _nowhere(land), effort.most_modes),
         heights=xp.full((effort.most_rounds, effort.climbs), xp.nan),
         rugged=xp.asarray(False),
         barren=xp.int32(0),
@@ -60,7 +68,9 @@ def explore(land: Landscape, seed: Array, effort: Effort) -> tuple[ModeTable, Ar
     heights = last.heights.ravel()
     top = xp.max(xp.nan_to_num(heights, nan=-xp.inf))
     reached_once = xp.sum(heights > top - _SAME_HEIGHT) == 1
-    return last.table, last.rugged & reached_once & (_num_distinct(land, heights) >= _MANY_OPTIMA)
+    unsure = last.rugged & reached_once & (_num_distinct(land, heights) >= _MANY_OPTIMA)
+    still_finding = (last.barren < effort.patience) | is_full(last.table.modes)
+    return Explored(last.table, unsure, still_finding)
 
 
 def _round(land: Landscape, seed: Array, effort: Effort, now: _Rounds) -> _Rounds:
@@ -74,7 +84,8 @@ def _round(land: Landscape, seed: Array, effort: Effort, now: _Rounds) -> _Round
         return land.backend.when(looks_away, lambda: excess_height(land, known, seen), height)
 
     far = _is_lost(now) | (not land.wary)
-    starts, probes = probe(land, probe_seed, effort.climbs, effort.probes, merit, far)
+    homes = _homes(land, known, looks_away & (now.number > 1), 2 * effort.climbs)
+    starts, probes = probe(land, probe_seed, effort.climbs, effort.probes, merit, far, homes)
     carry_on = now.unfinished & (np.arange(effort.climbs) % 2 == 1)
     starts = select(carry_on, repeated(heaviest.place, 1), starts)
     ends, climbing = climb(land, climb_seed, starts, effort.steps)
@@ -94,6 +105,19 @@ def _round(land: Landscape, seed: Array, effort: Effort, now: _Rounds) -> _Round
         barren=xp.where(has_new_mode(known, table.modes), 0, now.barren + 1).astype(np.int32),
         unfinished=gained & ~leader_converged & (effort.steps > 0),
     )
+
+
+def _homes(land: Landscape, known: Optimum, round_modes: Array, count: int) -> Homes:
+    """The origin, or else for every other slot the known modes in turn.
+
+    The poses of a part are far from the origin in their own deviations, but near to each other.
+    """
+    xp, slots = land.xp, np.arange(count)
+    used = xp.maximum(xp.sum(known.log_mass > -np.inf), 1)
+    modes = row(known, row(xp.argsort(-known.log_mass), slots // 2 % used))
+    at_origin = Homes(land.origin[None], xp.ones((count, land.size)))
+    at_modes = Homes(modes.place.Q, _NEIGHBOURHOOD * modes.scale)
+    return select(round_modes & (slots % 2 == 0), at_modes, at_origin)
 
 
 def _is_lost(now: _Rounds) -> Array:

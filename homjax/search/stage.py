@@ -49,10 +49,12 @@ class Search(NamedTuple):
 
     modes: Optimum  # those with a real share, heaviest first, repeated to fill a table
     num_modes: Array
+    table: Optimum  # all of them in any order, with a log mass of −inf in a row that is not in use
     starts: Array  # (start, row): one for each point that was given, or else the modes
     hessian: JudgedFit | None
     world: Array  # whether poses had better move about the world's axes
     findings: Findings
+    still_finding: Array  # whether new modes were, when it ended
     gradients: Array
 
 
@@ -71,27 +73,37 @@ def landscape(
 
 def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> Search:
     """Search from some points, on a leading axis, or else everywhere."""
-    xp, starts = land.xp, None
-    if init is None:
-        table, unsure = explore(land, seed, effort)
+    xp, explores = land.xp, init is None or effort.always_explores
+    known, starts = (None, None) if init is None else _from_points(land, seed, init, effort)
+    if known is None or explores:
+        table, unsure, still_finding = explore(land, seed, effort, known)
     else:
-        table, starts = _from_points(land, seed, init, effort)
-        unsure = xp.asarray(False)
+        table, unsure, still_finding = known, xp.asarray(False), xp.asarray(False)
 
     modes = table.modes
     if land.space.aligns:
         copies = land.backend.program(_log_copies, (land.space,))(modes.place.Q, modes.scale)
         modes = modes._replace(log_mass=modes.log_mass + copies)
     shares = xp.nan_to_num(xp.exp(modes.log_mass - modes.log_mass.max()))
-    shares = xp.where(modes.converged & (init is None), shares / shares.sum(), 0)
+    shares = xp.where(modes.converged & explores, shares / shares.sum(), 0)
     findings = Findings(modes.features, modes.spreads, shares, unsure)
 
     matters = may_matter(modes.log_mass, modes.converged, land.space.dim)
     by_mass = xp.argsort(xp.where(matters, -modes.log_mass, xp.inf), stable=True)
     num_modes = matters.sum()
-    modes = row(modes, row(by_mass, np.arange(len(by_mass)) % num_modes))
-    starts = modes.place if starts is None else starts
-    found = Search(modes, num_modes, starts.Q, None, xp.asarray(False), findings, table.gradients)
+    real = row(modes, row(by_mass, np.arange(len(by_mass)) % num_modes))
+    starts = real.place if starts is None else starts
+    found = Search(
+        modes=real,
+        num_modes=num_modes,
+        table=modes,
+        starts=starts.Q,
+        hessian=None,
+        world=xp.asarray(False),
+        findings=findings,
+        still_finding=still_finding,
+        gradients=table.gradients,
+    )
     if table.fit is None:
         return found
     return _with_hessian(land, found, table.fit, table.stiffness, starts)
@@ -108,10 +120,10 @@ def anchor_of(land: Landscape, found: Search, mode: Optimum, init: Point | None)
     return anchor_at(land, mode.place.Q, steps, like)
 
 
-def may_matter(log_masses: Array, converged: Array, dim: int) -> Array:
-    """Which ends of climbs may have a real share. One that was cut short may have far more."""
+def may_matter(log_masses: Array, converged: Array, dim: int, share: float = REAL_SHARE) -> Array:
+    """Which ends of climbs may have some share. One that was cut short may have far more."""
     hoped = log_masses + ~converged * _UNFINISHED_ERROR * math.sqrt(dim)
-    return hoped >= log_masses.max() + math.log(REAL_SHARE)
+    return hoped >= log_masses.max() + math.log(share)
 
 
 def _from_points(
@@ -121,7 +133,9 @@ def _from_points(
     Q = land.backend.program(_lifted, (land.space,))(init)
     given = land.at(Q).place
     ends, climbing = climb(land, seed, given, effort.steps)
-    table, ends = weigh(land, blank_table(land, row(ends, 0)), ends, effort.hessians)
+    table, ends = weigh(
+        land, blank_table(land, row(ends, 0), effort.most_modes), ends, effort.hessians
+    )
     table = table._replace(gradients=table.gradients + climbing + len(Q))
     # A point that is as high as a typical draw is as good a start as its mode.
     height = ends.place.value - ends.rounding_error

@@ -97,6 +97,9 @@ def sound_health():
         "mode_shares": np.array([0.6, 0.4]),
         "swap_rates": np.full(7, 0.5),
         "round_trips": np.full((4, 8), 12),
+        "jump_shares": np.array([0.6, 0.4]),
+        "crossings": np.full(4, 100),
+        "still_finding": False,
         "target_ess": 400.0,
         "reached_ess": 500.0,
     }
@@ -121,11 +124,13 @@ def test_every_check_gives_both_a_warning_and_the_verdict_traced_or_not(rng):
         Symptom.SWAPS: {"swap_rates": np.r_[0.01, [0.5] * 6]},
         Symptom.ROUND_TRIPS: {"round_trips": np.zeros((4, 8), int)},
         Symptom.STUCK_REPLICA: {"round_trips": 12 * (np.arange(32) > 0).reshape(4, 8)},
+        Symptom.CROSSINGS: {"crossings": np.ones(4, int)},
         Symptom.NOT_FINITE: {"x": np.where(x > 3, np.nan, x)},
         Symptom.MIXING: {"x": chains(rng, 60, x.shape)},
         Symptom.SHORT_OF_TARGET: {"reached_ess": 300.0},
         Symptom.TAILS: {"x": with_tails},
         Symptom.MISSED_MODES: {"mode_features": np.array([[0.0], [50.0]]) * np.ones(6)},
+        Symptom.STILL_FINDING: {"still_finding": True},
         Symptom.RUGGED: {"unsure_search": True},
     }
     # Many short chains have other shapes, and a test of their own.

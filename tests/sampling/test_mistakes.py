@@ -162,6 +162,8 @@ def test_unequal_priors_show_however_many_data_there_are():
         ({"mass": np.eye(2)}, "mass has shape.*3 generators"),
         ({"mass": -np.eye(3)}, "positive definite"),
         ({"mass": np.eye(3), "tempering": True}, "each temperature needs its own"),
+        ({"mode_jumps": True, "tempering": True}, "two ways to cross.*Pass one"),
+        ({"mode_jumps": 3}, "mode_jumps must be True or False"),
         ({"tempering": 2}, "tempering.*at least 3"),
         ({"tempering": "yes"}, "tempering.*integer"),
         ({"reference": (SPHERE.random, flat)}, "Pass tempering=True"),

@@ -57,6 +57,7 @@ class HMC(MCMCKernel):
         reference: As for `homjax.sample`, with a dict like `init_params` for a point. Its density
             refers to the same measures as NumPyro's distributions.
         search: As for `homjax.sample`.
+        mode_jumps: As for `homjax.sample`.
 
     Attributes:
         spaces: After a run, the space of each site that moved on one.
@@ -81,6 +82,7 @@ class HMC(MCMCKernel):
         tempering: bool | int = False,
         reference: tuple[Callable[[Array], Values], Callable[[Values], Array]] | None = None,
         search: str = "auto",
+        mode_jumps: bool = False,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model, not {model!r}. Pass the function.")
@@ -92,7 +94,9 @@ class HMC(MCMCKernel):
                 "numpyro.infer.init_to_value(values=...)."
             )
         # The model's space is not known yet, but a bad option is bad on any.
-        accept_settings(Euclidean(), self._kernel, integrator, mass, max_steps, tempering)
+        accept_settings(
+            Euclidean(), self._kernel, integrator, mass, max_steps, tempering, mode_jumps
+        )
         self.model, self._strategy, self._progress = model, init_strategy, progress
         self._reference = None if reference is None else check_reference(reference)
         self._options: dict[str, Any] = {
@@ -103,6 +107,7 @@ class HMC(MCMCKernel):
             "max_steps": max_steps,
             "tempering": tempering,
             "search": accept_search(search),
+            "mode_jumps": mode_jumps,
         }
         self.spaces: dict[str, Space] = {}
 

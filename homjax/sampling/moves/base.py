@@ -40,6 +40,7 @@ class Conditions(NamedTuple):
     age: Array  # the transitions since the window or the draws began, before this one
     segment: Segment
     progress: Progress
+    centres: Array | None = None  # as an earlier move has reported them
 
 
 class Trajectories(NamedTuple):
@@ -60,6 +61,8 @@ class Report(NamedTuple):
         statistics: Those that the move declares, whose means over a draw are kept.
         enough_steps: The most that a trajectory after this move need take, in any chain.
         covered: Whether the move was stable here, so that a divergence after it costs no draws.
+        centres: (chain, feature + 1) The features and the log density of the mode that each chain
+            is in, if this move changes that. A later move judges its mixing by the rest.
     """
 
     gradients: Array
@@ -67,6 +70,7 @@ class Report(NamedTuple):
     statistics: Mapping[str, Array] = MappingProxyType({})
     enough_steps: Array | None = None
     covered: Array | None = None
+    centres: Array | None = None
 
 
 class Review(NamedTuple):

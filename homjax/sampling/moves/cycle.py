@@ -79,6 +79,7 @@ class Cycle(Move[Both, Both]):
 
 
 def _after(first: Report, conditions: Conditions) -> Conditions:
+    conditions = conditions._replace(centres=first.centres)
     if first.enough_steps is None:
         return conditions
     max_steps = jnp.minimum(first.enough_steps, conditions.segment.max_steps)

@@ -130,7 +130,7 @@ class HMC(Move[HMCTuning, Tuner]):
             return end, info, jnp.int32(1)
 
         time = jnp.exp(tuned.length.time.log)
-        if not settings.multimodal:
+        if not settings.tempered:
             time = length.for_repeat(options, time, step, conditions.repeat)
         num_steps, size = divide(time, step, length.jitter(counter), max_steps)
         (end, _), info, tries = hmc_transition(
@@ -163,6 +163,8 @@ class HMC(Move[HMCTuning, Tuner]):
         count = conditions.age + 1.0
         both = jax.tree.map(lambda *two: jnp.stack(two), *ends)
         before, after = tuner.watched(settings, both, tuning.slow_direction)
+        if conditions.centres is not None:
+            before, after = before - conditions.centres, after - conditions.centres
         moments = old.moments.update(after, count)
 
         steps = jnp.exp(old.length.time.log - old.step.log)
