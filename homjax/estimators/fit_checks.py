@@ -156,7 +156,7 @@ def doubts_of(space: Space, report: Report) -> list[str]:
         doubts.append(
             f"The search found other modes, with roughly {report.elsewhere:.0%} of the mass. The "
             "normal law and its log_normalizer leave them out. To weigh them all, use "
-            "homjax.sample with tempering=True."
+            "homjax.sample with mode_jumps=True, and pass its result to homjax.log_normalizer."
         )
     elif report.unsure_search:
         doubts.append(

@@ -26,18 +26,14 @@ from homjax.kernels.noise import as_seed
 from homjax.linalg import sparse
 from homjax.runtime.compiler import Host, Program
 from homjax.runtime.context import (
-    callers_context,
-    enter_shard,
+    enter_with_density,
     leave_shard,
     standard_context,
-    trace_in_shard,
-    varying_axes,
 )
 from homjax.runtime.guard import guarded_jit
-from homjax.runtime.meshes import refuse_split_batch
 from homjax.runtime.no_gradient import forbid_gradient
 from homjax.runtime.threads import one_blas_thread
-from homjax.runtime.tracing import Traced, trace_logdensity
+from homjax.runtime.tracing import Traced
 from homjax.sampling.sparsity import hessian_pattern, plan_hessian
 from homjax.sampling.starts import failure
 from homjax.search import stage
@@ -158,12 +154,7 @@ def laplace(
         search: The effort of the search, as for `sample`.
     """
     key, space = prng_key(key), sampleable(space)
-    with callers_context():
-        density = trace_logdensity(logdensity, space)
-    refuse_split_batch(key, init, density)
-    axes = varying_axes(key, init, density)
-    key, init = enter_shard(axes, (key, init))
-    density = trace_in_shard(axes, logdensity, space, density)
+    axes, density, (key, init) = enter_with_density(logdensity, space, (key, init))
     if init is not None:
         refuse_masked("init", init)
         init = accept_points(space, init, "init")

@@ -15,6 +15,7 @@ from homjax.arguments import between, counter, is_traced, prng_key
 from homjax.diagnostics.precision import finer
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.hamiltonian import LogDensity
+from homjax.estimators import from_result
 from homjax.estimators.reference import accept_draws, reference_draws, uniform_draws
 from homjax.estimators.reweighting import log_ratios, nan_unless
 from homjax.estimators.sequential import NUM_ISLANDS, Cloud, layout, sequential_monte_carlo
@@ -24,6 +25,7 @@ from homjax.platforms import specialised
 from homjax.runtime.context import (
     callers_context,
     enter_shard,
+    enter_with_density,
     leave_shard,
     standard_context,
     trace_in_shard,
@@ -32,6 +34,7 @@ from homjax.runtime.context import (
 from homjax.runtime.guard import guarded_jit
 from homjax.runtime.meshes import refuse_split_batch
 from homjax.runtime.tracing import Traced, trace_logdensity
+from homjax.sampling.result import Result
 from homjax.sampling.target import trace_reference
 from homjax.spaces.base import Point, Space
 
@@ -46,12 +49,13 @@ class Normalizer(NamedTuple):
 
     Attributes:
         value: The estimate of log Z.
-        standard_error: Its standard error, from 32 independent sets of particles. It includes the
-            amount by which the log falls short when they differ widely, and the density's rounding.
-        particles: Points, with a leading axis.
+        standard_error: Its standard error, which includes the density's rounding. From a result,
+            it allows for the draws' autocorrelation. Otherwise it comes from 32 independent sets of
+            particles, with the amount by which the log falls short when they differ widely.
+        particles: Points, with a leading axis. From a result, they are its draws.
         weights: Their weights, which sum to 1. They carry the derivatives, so a weighted mean over
             the particles has the same consistent gradient as `expectation`.
-        num_temperatures: How many temperatures it took.
+        num_temperatures: How many temperatures it took, and 0 from a result.
     """
 
     value: Array
@@ -72,12 +76,17 @@ def log_normalizer(
     spacing: float = 0.03,
     max_temperatures: int = 10_000,
     details: bool = False,
+    result: Result | None = None,
 ) -> Any:
-    """Estimate log Z = log ∫ exp(logdensity), by sequential Monte Carlo with adaptive tempering.
+    """Estimate log Z = log ∫ exp(logdensity), from a finished run or from nothing.
 
-    On a compact space the measure has total mass 1. The estimate of Z is unbiased. Derivatives of
-    any order reach whatever `logdensity` closes over; the first is E[∂logdensity/∂θ], so the set on
-    which the density is zero must not depend on θ.
+    With a `result` it uses bridge sampling, which evaluates the density at most once for each draw.
+    Without one it uses sequential Monte Carlo with adaptive tempering, which costs far more, but
+    looks for modes by itself, and whose estimate of Z is unbiased.
+
+    On a compact space the measure has total mass 1. Derivatives of any order reach whatever
+    `logdensity` closes over; the first is E[∂logdensity/∂θ], so the set on which the density is
+    zero must not depend on θ.
 
     A run that fails is an error, and under `jax.jit` and `jax.vmap` NaN, in the derivatives too.
 
@@ -94,8 +103,18 @@ def log_normalizer(
             num_particles / spacing, and the variance as its inverse.
         max_temperatures: When to give up.
         details: Whether to return a `Normalizer`, with a standard error and weighted particles.
+        result: A run of `sample` on this density, or on one that differs from it by a constant. It
+            must have kept its points. The estimate covers the modes that its chains visited. The
+            four options before `details` are then not used.
     """
     key, space = prng_key(key), sampleable(space)
+    if result is not None:
+        if reference is not None:
+            raise ValueError(
+                "reference has no use beside result, to which a law is fitted. Drop it."
+            )
+        found = _by_bridge(key, logdensity, space, result)
+        return found if details else found.value
     shape = layout(counter("num_particles", num_particles, 2 * NUM_ISLANDS))
     between("spacing", spacing, 0, math.inf)
     max_temperatures = counter("max_temperatures", max_temperatures)
@@ -114,10 +133,30 @@ def log_normalizer(
 
     frozen = jax.lax.stop_gradient((Path(target, start), points, spacing))
     cloud = _particles(space, shape, key, *frozen, max_temperatures)
-    result, rounding = _estimate(space, target, cloud)
+    found, rounding = _estimate(space, target, cloud)
     if not is_traced(cloud):
-        _check(cloud, *jax.lax.stop_gradient((result.standard_error, rounding)), max_temperatures)
-    return leave_shard(axes, result if details else result.value)
+        _check(cloud, *jax.lax.stop_gradient((found.standard_error, rounding)), max_temperatures)
+    return leave_shard(axes, found if details else found.value)
+
+
+def _by_bridge(key: Array, logdensity: LogDensity, space: Space, result: Result) -> Normalizer:
+    draws = from_result.accept_result(result, space)
+    axes, target, (key, draws) = enter_with_density(logdensity, space, (key, draws))
+    estimate = from_result.estimate(space, key, target, draws)
+    from_result.check(estimate, result)
+    # Only a traced density can have a derivative, so no other is evaluated at the draws.
+    return leave_shard(axes, _with_derivatives(target if is_traced(target) else None, estimate))
+
+
+@guarded_jit
+def _with_derivatives(target: Traced | None, estimate: from_result.Estimate) -> Normalizer:
+    log_weights = jnp.zeros(len(jax.tree.leaves(estimate.points)[0]))
+    if target is not None:
+        log_weights += log_ratios(nan_unless(estimate.ok, target), estimate.points)
+    value = estimate.value + (jax.nn.logsumexp(log_weights) - math.log(log_weights.size))
+    weights = jax.nn.softmax(log_weights)
+    found = Normalizer(value, estimate.error, estimate.points, weights, jnp.int32(0))
+    return nan_unless(estimate.ok, found)
 
 
 _particles = guarded_jit(

@@ -34,7 +34,18 @@ def map_points(function: Callable[[Point], Any], points: Point) -> Any:
 def log_ratios(logdensity: Traced, points: Point) -> Array:
     """log p_θ − log p_θ₀ at each point: zeros, with the derivatives of `logdensity`."""
     values = map_points(logdensity, points).astype(float)
-    return values - jax.lax.stop_gradient(values) + watch_jumps(logdensity, points, "logdensity")
+    return _change(values) + watch_jumps(logdensity, points, "logdensity")
+
+
+@jax.custom_jvp
+def _change(values: Array) -> Array:
+    """`values - stop_gradient(values)`, which XLA need not compute unless it is differentiated."""
+    return jnp.zeros_like(values)
+
+
+@_change.defjvp
+def _change_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _change(*primals), tangents[0]
 
 
 def unbiased_weights(log_ratios: Array) -> Array:

@@ -21,7 +21,8 @@ from jax.interpreters import ad, batching, mlir
 
 from homjax.arguments import is_traced
 from homjax.platforms import full_precision
-from homjax.runtime.tracing import Traced, trace
+from homjax.runtime.meshes import refuse_split_batch
+from homjax.runtime.tracing import Traced, trace, trace_logdensity
 from homjax.spaces.base import Space
 
 Axes = frozenset[Any]
@@ -124,6 +125,15 @@ def trace_in_shard(axes: Axes, function: Any, space: Space, plain: Any) -> Any:
     labels = [varying_axes(leaf) for leaf in traced.data]
     data = list(map(enter_shard, labels, traced.data))
     return trace(lambda x: Traced(traced.code, [*map(leave_shard, labels, data)])(x), space, "")
+
+
+def enter_with_density(logdensity: Callable, space: Space, arrays: Any) -> tuple[Axes, Traced, Any]:
+    """For a call that has one user's function: the axes to leave by, its trace, and the arrays."""
+    with callers_context():
+        plain = trace_logdensity(logdensity, space)
+    refuse_split_batch(arrays, plain)
+    axes = varying_axes(arrays, plain)
+    return axes, trace_in_shard(axes, logdensity, space, plain), enter_shard(axes, arrays)
 
 
 def labelled_like(equation: JaxprEqn, scalar: Var) -> tuple[list[JaxprEqn], Var]:

@@ -90,6 +90,14 @@ def test_the_default_path_compiles_and_draws_in_two_loops(name):
     assert "callback" not in text and [cost.polled_loops for cost in costs] == [2, 2]
 
 
+def test_jumps_and_bridge_sampling_compile():
+    def evidence(key):
+        result = hj.sample(key, logdensity, hj.SO(3), mode_jumps=True)
+        return hj.log_normalizer(key, logdensity, hj.SO(3), result=result)
+
+    assert "fusion" in compiled(evidence, KEY)
+
+
 def test_a_batch_and_its_verdicts_compile():
     def verdict(key):
         return hj.sample(key, logdensity, hj.SO(3), num_warmup=0).converged

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, biject_to, constraints
 from numpyro.infer import init_to_uniform
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from homjax.arguments import refuse_masked
 from homjax.interop.numpyro.supports import space_of, support_of
@@ -84,6 +84,13 @@ class BoundModel:
     def point(self, parameters: Values) -> Point:
         """The inverse of `parameters`, for one draw of a reference."""
         return self.accept(parameters, (), "reference's draw")
+
+    def point_of(self, values: Values) -> Point:
+        """The inverse of `values`."""
+        model, flat = self._bind(values)
+        parameters = values | unconstrain_fn(model, self.args, self.kwargs, flat)
+        likes = self.space.template
+        return {name: parameters[name].reshape(like.shape) for name, like in likes.items()}
 
     @property
     def log_area(self) -> float:

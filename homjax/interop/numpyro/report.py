@@ -54,13 +54,13 @@ def summary(
         prob: The share of the draws that each interval and radius holds.
         max_rows: The most rows to print for one variable.
     """
-    return summarise(_outcome(mcmc, function), None, max_rows, prob)
+    return summarise(outcome_of(mcmc, function), None, max_rows, prob)
 
 
 @worded_for(NUMPYRO)
 def problems(mcmc: MCMC) -> list[Problem]:
     """What the health check finds in a run."""
-    return checks.problems(_outcome(mcmc))
+    return checks.problems(outcome_of(mcmc))
 
 
 def to_arviz(
@@ -180,7 +180,7 @@ def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, _Site]:
     return found
 
 
-def _outcome(mcmc: MCMC, function: Callable | None = None) -> Outcome:
+def outcome_of(mcmc: MCMC, function: Callable | None = None) -> Outcome:
     """The run as the health check takes it."""
     space, draws = _sites(mcmc, deterministic=False)
     state, stats = jax.device_get(mcmc.last_state._replace(rng_key=None)), _stats(mcmc)
