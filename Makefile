@@ -65,7 +65,7 @@ notebooks: $(VENV)/.notebooks
 
 # These rewrite benchmarks/results and the tables in the docs. Keep the machine idle.
 bench: race
-	for name in batch many_chains training modes calibration stopping graphs report; do \
+	for name in batch many_chains training modes evidence calibration stopping graphs report; do \
 		$(PEERS)/bin/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -25,18 +25,23 @@ Attempt = Callable[[int, int], tuple[np.ndarray, float]]
 CORES = os.cpu_count() or 1
 
 
-def tempering(target: Directions) -> Attempt:
-    compiled = set()
+def homjax(option: str, jit: bool, target: Directions) -> Attempt:
+    """The whole call is timed: the search, the warm-up and the draws."""
+    space, compiled = target.space(hj), set()
+
+    def call(key: Array, length: int) -> hj.Result:
+        options: dict[str, Any] = {option: True, "num_warmup": min(length, 1000)}
+        return hj.sample(key, target.logdensity, space, num_samples=length, **options)
+
+    sample = jax.jit(call, static_argnums=1) if jit else call
 
     def attempt(level: int, seed: int) -> tuple[np.ndarray, float]:
-        length = 125 * 2**level
-        options = {"tempering": True, "num_warmup": min(length, 1000), "num_samples": length}
-        sample = partial(hj.sample, jax.random.key(seed), target.logdensity, target.space(hj))
+        key, length = jax.random.key(seed), 125 * 2**level
         if level not in compiled:
-            jax.block_until_ready(sample(**options))
+            jax.block_until_ready(sample(key, length))
             compiled.add(level)
         began = time.perf_counter()
-        result = jax.block_until_ready(sample(**options))
+        result = jax.block_until_ready(sample(key, length))
         seconds = time.perf_counter() - began
         return target.shares(result.draws), seconds
 
@@ -137,7 +142,9 @@ def _lengths(z: Array) -> Array:
 
 # Each with the library that it needs. The likeliest winner among the peers comes first.
 SAMPLERS: dict[str, tuple[str, Callable[[Directions], Attempt]]] = {
-    "homjax": ("homjax", tempering),
+    "homjax": ("homjax", partial(homjax, "mode_jumps", True)),
+    "homjax-direct": ("homjax", partial(homjax, "mode_jumps", False)),
+    "homjax-tempering": ("homjax", partial(homjax, "tempering", False)),
     "blackjax-smc": ("blackjax", smc),
     "geosss-shrinkage": ("geosss", partial(slices, "Shrinkage")),
     "geosss-rejection": ("geosss", partial(slices, "Rejection")),

@@ -1,6 +1,6 @@
 """Whether each mode gets its share: how often, and how soon beside other samplers.
 
-python -m benchmarks.modes [--part plain tempered race] [--target sphere-2 poses] [--dry]
+python -m benchmarks.modes [--part plain jumps tempered race] [--target sphere-2 poses] [--dry]
 """
 
 import argparse
@@ -24,7 +24,7 @@ import homjax as hj
 from benchmarks.mixtures import MIXTURES, Directions
 from benchmarks.mode_peers import CORES, SAMPLERS, Attempt
 from benchmarks.race.results import setting
-from benchmarks.tables import UNMEASURED, markdown, replace_table
+from benchmarks.tables import UNMEASURED, markdown, number, replace_table
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks/results/modes.json"
@@ -32,19 +32,25 @@ RIGHT, CLOSE = 0.08, 0.03
 SEEDS, MISSES = 5, 1
 # A peer is stopped once it has taken so many times as long as the best peer before it.
 BEATEN = 4
+OPTIONS: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "jumps": {"mode_jumps": True},
+    "tempered": {"tempering": True},
+}
 
 
-def verdict(error: float, warned: bool) -> str:
-    return "right" if error <= RIGHT else "warned" if warned else "silent"
+def verdict(run: dict[str, Any]) -> str:
+    return "right" if run["error"] <= RIGHT else "warned" if run["warned"] else "silent"
 
 
-def count(name: str, tempering: bool, keys: int) -> list[dict[str, Any]]:
+def count(name: str, kind: str, keys: int) -> list[dict[str, Any]]:
     target, runs = MIXTURES[name](), []
-    options = {"tempering": True} if tempering else {}
+    options = OPTIONS[kind]
     for seed in range(keys):
         result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
         error = float(np.max(np.abs(target.shares(result.draws) - target.weights)))
-        runs.append({"error": error, "warned": bool(result.warnings)})
+        gradients = sum(int(each.sum()) for each in result.num_gradients.values())
+        runs.append({"error": error, "warned": bool(result.warnings), "gradients": gradients})
     return runs
 
 
@@ -84,26 +90,28 @@ def race(name: str, samplers: dict[str, Callable], cap: float) -> dict[str, Any]
             continue
         found[sampler] = run = submit(enter, sampler, name, cap).result()
         print(name, sampler, run, flush=True)
-        if sampler != "homjax" and run["reached"]:
+        if not sampler.startswith("homjax") and run["reached"]:
             cap = min(cap, BEATEN * run["seconds"])
     return found
 
 
 def counts_table(found: dict[str, dict[str, list]]) -> str:
     def cells(runs: list[dict[str, Any]]) -> list[object]:
-        verdicts = Counter(verdict(**run) for run in runs)
-        alarms = sum(run["warned"] and verdict(**run) == "right" for run in runs)
+        verdicts = Counter(map(verdict, runs))
+        alarms = sum(run["warned"] and verdict(run) == "right" for run in runs)
         right = f"{verdicts['right']} ({alarms} warned)" if alarms else verdicts["right"]
-        return [right, verdicts["warned"], verdicts["silent"]] if runs else ["not run"] * 3
+        close = sum(run["error"] <= CLOSE for run in runs)
+        gradients = number(statistics.median(run["gradients"] for run in runs))
+        return [right, close, verdicts["warned"], verdicts["silent"], gradients]
 
-    kinds = "plain", "tempered"
-    total = {kind: [run for each in found.values() for run in each[kind]] for kind in kinds}
     rows = [
-        [name, *(cell for kind in kinds for cell in cells(each[kind]))]
-        for name, each in (found | {"All": total}).items()
+        [name, kind, *cells(each[kind])]
+        for name, each in found.items()
+        for kind in OPTIONS
+        if kind in each
     ]
-    header = ["Target", "Without tempering: right", "Warned", "Silent", "With it: right"]
-    return markdown([*header, "Warned", "Silent"], rows)
+    header = ["Target", "Run", "Right", f"Within {CLOSE}", "Warned", "Silent", "Median gradients"]
+    return markdown(header, rows)
 
 
 def race_table(found: dict[str, dict[str, Any]]) -> str:
@@ -113,7 +121,7 @@ def race_table(found: dict[str, dict[str, Any]]) -> str:
         return f"{'' if run['reached'] else '> '}{run['seconds']:.3g}"
 
     def lead(runs: dict[str, Any]) -> str:
-        ours, peers = runs.get("homjax"), [r for s, r in runs.items() if r and s != "homjax"]
+        ours, peers = runs.get("homjax"), [r for s, r in runs.items() if r and "homjax" not in s]
         reached = [run["seconds"] for run in peers if run["reached"]]
         if not ours or not peers or not (reached or ours["reached"]):
             return "–"
@@ -139,7 +147,7 @@ def store(found: dict[str, Any], part: str, name: str, dry: bool) -> None:
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    add, parts = parser.add_argument, ["plain", "tempered", "race"]
+    add, parts = parser.add_argument, [*OPTIONS, "race"]
     add(
         "--part",
         nargs="+",
@@ -161,12 +169,12 @@ def main() -> None:
     found = {"counts": {}, "race": {}, "settings": {"counts": {}, "race": {}}}
     if RESULTS.exists() and not options.dry:
         found = json.loads(RESULTS.read_text())
-    for name, kind in itertools.product(options.target, ("plain", "tempered")):
+    for name, kind in itertools.product(options.target, OPTIONS):
         if kind in options.part:
-            runs = count(name, kind == "tempered", options.keys)
-            found["counts"].setdefault(name, {"plain": [], "tempered": []})[kind] = runs
+            runs = count(name, kind, options.keys)
+            found["counts"].setdefault(name, {})[kind] = runs
             store(found, "counts", f"{name} {kind}", options.dry)
-            print(name, kind, dict(Counter(verdict(**run) for run in runs)), flush=True)
+            print(name, kind, dict(Counter(map(verdict, runs))), flush=True)
     with ExitStack() as stack:
         context, samplers = multiprocessing.get_context("spawn"), {}
         for sampler in (sampler for sampler in SAMPLERS if sampler in options.sampler):
