@@ -91,7 +91,7 @@ def test_repeats_make_a_funnel_mix(change):
 
 
 def test_repeats_keep_within_the_cap_on_steps():
-    settings = job.accept_settings(PLANE, "nuts", None, "auto", 1023, False)
+    settings = job.accept_settings(PLANE, "nuts", None, "auto", 1023, False, False)
     assert [int(measures.most_repeats(settings, steps)) for steps in (1, 100, 300)] == [16, 3, 1]
 
 

@@ -11,8 +11,8 @@ from homjax.adaptation.policy import Collapse, Evidence, Stage
 from homjax.adaptation.schedule import Schedule
 from homjax.sampling.job import accept_settings
 
-PLAIN = accept_settings(hj.Euclidean(2), "hmc", None, "auto", 1023, False)
-TEMPERED = accept_settings(hj.Euclidean(2), "hmc", None, "auto", 1023, True)
+PLAIN = accept_settings(hj.Euclidean(2), "hmc", None, "auto", 1023, False, False)
+TEMPERED = accept_settings(hj.Euclidean(2), "hmc", None, "auto", 1023, True, False)
 WINDOWS = {window.stop: window for window in Schedule(1000, 1000, 1, 1023, 4).windows}
 
 GOOD = {"esjd": 1.5}
