@@ -49,7 +49,7 @@ def from_search(land: Landscape, job: Job, seed: Array) -> Start:
     space, given = land.space, job.init is not None
     num_warmup, multimodal = job.schedule.num_warmup, job.settings.multimodal
     if job.settings.mode_jumps:
-        effort = effort_for_jumps(space, given, job.quick)
+        effort = effort_for_jumps(space, land.sparsity, given, job.quick)
     else:
         effort = effort_for(space, land.sparsity, given, num_warmup, job.quick, multimodal)
     found = search(land, seed, job.init, effort)

@@ -104,13 +104,15 @@ def effort_for(
     )
 
 
-def effort_for_jumps(space: Space, given: bool, quick: bool) -> Effort:
+def effort_for_jumps(
+    space: Space, sparsity: sparse.Plan | None, given: bool, quick: bool
+) -> Effort:
     """Jumps reach no mode that the search misses, so it goes on while it finds new ones.
 
     For the same reason it does not shrink with the warm-up.
     """
     tier = next(tier for tier in _FOR_JUMPS if space.dim <= tier.most_dimensions)
-    return effort_for(space, None, given, _FULL_WARM_UP, quick, multimodal=True)._replace(
+    return effort_for(space, sparsity, given, _FULL_WARM_UP, quick, multimodal=True)._replace(
         most_rounds=tier.most_rounds,
         patience=tier.patience,
         most_modes=tier.most_modes,
