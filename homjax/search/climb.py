@@ -46,9 +46,8 @@ _FLAT = 0.05  # the gain in log density that is not worth another step
 _STALLED_RADIUS = 1e-3
 _STEADY_SCALES = 0.4  # of the change in a log scale, for a climb to count as stalled
 _GROWING_SCALES = 0.8  # of the same, above which a flat climb goes on
-_LOST_MASS = (
-    4  # and twice the root of the dimension: the fall in log mass that noise cannot explain
-)
+_SHRINKING_SCALES = 0.3  # of the fall in their sum, over the root of their number
+_LOST_MASS = 4  # and twice the root of the dimension: a fall in log mass that is not noise
 _FALLS = 6  # steps of losing mass, after which a climb turns back
 _STRAGGLERS = 8  # One climb in so many may be left unfinished, unless it leads.
 
@@ -80,6 +79,7 @@ class _Climbs(NamedTuple):
     region: _TrustRegion
     best: Estimate  # the one with the most mass so far
     falls: Array  # steps since the mass was near that
+    began_at_top: Array  # as from an optimiser, so that the way up taught it no scales
     done: Array
 
 
@@ -131,6 +131,7 @@ def _setting_out(land: Landscape, starts: Place, sound: Array) -> _Climbs:
         region=_TrustRegion(rate=ones, radius=ones),
         best=Estimate(starts, scale, log_mass),
         falls=xp.zeros(len(sound)),
+        began_at_top=sound,
         done=~sound,
     )
 
@@ -157,7 +158,8 @@ def _step(
     rose = land.rises(old, new)
     scales = _measured(land, old, perturbed, scale, stretch, signs, waits)
     scales = scales._replace(corrected=xp.minimum(scales.corrected, stride))
-    growth = (climbs.growth + xp.log(scales.corrected / scale)) / 2
+    log_rescaling = xp.log(scales.corrected / scale)
+    growth = (climbs.growth + log_rescaling) / 2
     best, falls = _weighed(land, climbs, scales, rose)
 
     change = old.force - new.force
@@ -168,9 +170,20 @@ def _step(
     taken = xp.max(xp.abs(W) / (scales.corrected * stretch), axis=1)
     region = _resized(xp, climbs.region, succeeded, curvature < _TOO_SHORT * slope, taken)
 
-    scales_known = xp.max(growth, axis=1) < _GROWING_SCALES
-    done = (_at_top(land, climbs, direction, waits) & scales_known) | (falls >= _FALLS)
-    moved = _Climbs(select(rose, new, old), scales.corrected, growth, region, best, falls, done)
+    at_top = _at_top(land, climbs, direction, waits)
+    began_at_top = climbs.began_at_top & at_top
+    too_wide = began_at_top & _is_too_wide(land, scales, log_rescaling)
+    too_narrow = ~(xp.max(growth, axis=1) < _GROWING_SCALES)
+    moved = _Climbs(
+        place=select(rose, new, old),
+        scale=scales.corrected,
+        growth=growth,
+        region=region,
+        best=best,
+        falls=falls,
+        began_at_top=began_at_top,
+        done=(at_top & ~too_wide & ~too_narrow) | (falls >= _FALLS),
+    )
 
     # A step over a cliff says nothing of the curvature here.
     informative = (curvature > 0) & xp.isfinite(curvature) & (rose | (curvature < _CLIFF * slope))
@@ -249,6 +262,14 @@ def _weighed(
     best = select(scales.finite & (here.log_mass > climbs.best.log_mass), here, climbs.best)
     lost = here.log_mass < best.log_mass - _LOST_MASS - 2 * math.sqrt(land.space.dim)
     return best, xp.where(lost, climbs.falls + (rose & scales.finite), 0)
+
+
+def _is_too_wide(land: Landscape, scales: _Scales, log_rescaling: Array) -> Array:
+    """Whether the scales shrink by more than their noise, all together or any one of them."""
+    xp = land.xp
+    together = xp.sum(log_rescaling, axis=1) < -_SHRINKING_SCALES * math.sqrt(land.size)
+    any_one = xp.max(scales.stiffness, axis=1) > _MOST_STIFFNESS
+    return scales.finite & (together | any_one)
 
 
 def _at_top(land: Landscape, climbs: _Climbs, direction: Array, waits: Array) -> Array:

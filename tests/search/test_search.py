@@ -153,6 +153,24 @@ def test_a_start_whose_force_nearly_overflows_is_left(init):
             assert truths.z_score(result.draws, special.digamma(3)) < Z_LIMIT
 
 
+@pytest.mark.parametrize("narrow", [np.full(6, 0.15), np.r_[1e-4, np.ones(39)]], ids=["all", "one"])
+def test_starts_that_are_exactly_at_their_modes_are_weighed(narrow, monkeypatch):
+    """The modes have equal masses, and the second is narrow along all of its axes, or one."""
+    dim = len(narrow)
+    centres, widths = np.outer([0.0, 50.0], np.ones(dim)), np.stack([np.ones(dim), narrow])
+
+    def two_modes(x):
+        return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x, centres, widths).sum(axis=1))
+
+    def num_modes():
+        (found,) = searched(two_modes, hj.Euclidean(dim), 1, np.tile(centres, (2, 1)))
+        return found.num_modes
+
+    assert num_modes() == 2
+    monkeypatch.setattr(climb, "_is_too_wide", lambda *_: False)
+    assert num_modes() == 1
+
+
 def test_a_climb_turns_back_from_the_neck_of_a_funnel(monkeypatch):
     def funnel(x):
         """Its peak has x[0] = −10, where the mass has x[0] = 0 ± 1."""
