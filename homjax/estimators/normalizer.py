@@ -17,7 +17,7 @@ from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.hamiltonian import LogDensity
 from homjax.estimators import from_result
 from homjax.estimators.reference import accept_draws, reference_draws, uniform_draws
-from homjax.estimators.reweighting import log_ratios, nan_unless
+from homjax.estimators.reweighting import known_zeros, log_ratios, nan_unless
 from homjax.estimators.sequential import NUM_ISLANDS, Cloud, layout, sequential_monte_carlo
 from homjax.kernels.algorithms import sampleable
 from homjax.kernels.swap import Path
@@ -152,7 +152,7 @@ def _by_bridge(key: Array, logdensity: LogDensity, space: Space, result: Result)
 def _with_derivatives(target: Traced | None, estimate: from_result.Estimate) -> Normalizer:
     log_weights = jnp.zeros(len(jax.tree.leaves(estimate.points)[0]))
     if target is not None:
-        log_weights += log_ratios(nan_unless(estimate.ok, target), estimate.points)
+        log_weights += known_zeros(log_ratios(nan_unless(estimate.ok, target), estimate.points))
     value = estimate.value + (jax.nn.logsumexp(log_weights) - math.log(log_weights.size))
     weights = jax.nn.softmax(log_weights)
     found = Normalizer(value, estimate.error, estimate.points, weights, jnp.int32(0))

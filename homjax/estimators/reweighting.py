@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.estimators.jumps import watch_jumps
+from homjax.estimators.jumps import batched_zero, watch_jumps
 from homjax.runtime.tracing import Traced
 from homjax.spaces.base import Point
 
@@ -34,18 +34,18 @@ def map_points(function: Callable[[Point], Any], points: Point) -> Any:
 def log_ratios(logdensity: Traced, points: Point) -> Array:
     """log p_θ − log p_θ₀ at each point: zeros, with the derivatives of `logdensity`."""
     values = map_points(logdensity, points).astype(float)
-    return _change(values) + watch_jumps(logdensity, points, "logdensity")
+    return values - jax.lax.stop_gradient(values) + watch_jumps(logdensity, points, "logdensity")
 
 
 @jax.custom_jvp
-def _change(values: Array) -> Array:
-    """`values - stop_gradient(values)`, which XLA need not compute unless it is differentiated."""
-    return jnp.zeros_like(values)
+def known_zeros(zeros: Array) -> Array:
+    """The same, with their derivatives. XLA computes them only if they are differentiated."""
+    return jnp.zeros_like(zeros) + batched_zero(zeros)
 
 
-@_change.defjvp
-def _change_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _change(*primals), tangents[0]
+@known_zeros.defjvp
+def _known_zeros_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return known_zeros(*primals), tangents[0]
 
 
 def unbiased_weights(log_ratios: Array) -> Array:

@@ -193,6 +193,19 @@ def test_its_derivatives_are_the_moments_of_all_the_draws():
     assert np.isnan(jax.jit(jax.value_and_grad(estimate))(5.1)).all()
 
 
+def test_the_gradient_of_a_batch_has_each_problems_own_moment():
+    """The batch is made first, and differentiated after, as in a training step."""
+    kappas = jnp.array([2.0, 5.0])
+    runs = [result_of(SPHERE, functools.partial(pull, k), directions(float(k))) for k in kappas]
+    results = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
+
+    def estimate(kappa, result):
+        return hj.log_normalizer(KEY, functools.partial(pull, kappa), SPHERE, result=result)
+
+    slopes = jax.grad(lambda kappas: jax.vmap(estimate)(kappas, results).sum())(kappas)
+    assert_allclose(slopes, results.draws[..., 2].mean(axis=(1, 2)), rtol=1e-10)
+
+
 def test_it_evaluates_the_density_no_more_often_than_the_run_has_draws():
     points, draws = [], np.random.default_rng(0).normal(size=(3, 111, 2))
 
