@@ -45,3 +45,13 @@ def test_jit_and_vmap_give_gradients_of_value_and_weights_and_nan_on_failure():
     assert np.all(np.abs(values[0] - np.array([-np.log(6), 3 / 4])) < [0.14, 0.03])
     assert np.all(np.abs(slopes[0] - np.array([-1 / 3, 1 / 16])) < [0.05, 0.016])
     assert np.isnan(values[1]).all() and np.isnan(slopes[1]).all()
+
+
+def test_a_batch_can_be_differentiated_after_it_is_made():
+    """As in a training step. A custom derivative that loses the batch's axis fails in tracing."""
+
+    def log_z(pull):
+        return log_normalizer(KEY, lambda x: pull @ x, hj.Sphere(2), num_particles=64)
+
+    step = jax.grad(lambda pulls: jax.vmap(log_z)(pulls).sum())
+    assert jax.eval_shape(step, jnp.ones((5, 3))).shape == (5, 3)
