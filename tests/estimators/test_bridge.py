@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -87,9 +88,10 @@ def test_a_normalised_law_has_mass_one_on_every_space(name):
 
 
 @exhaustive
-@pytest.mark.filterwarnings("ignore:.*(support|mixed|tail|ESS):homjax.SamplingWarning")
 @pytest.mark.parametrize("name", INTEGRALS)
 def test_a_run_of_the_sampler_gives_a_closed_form(name, precision):
+    """An edge, a heavy tail or a thin axis may make the run warn, and the estimate with it."""
+    warnings.filterwarnings("ignore", ".*(density is zero|not mixed)", hj.SamplingWarning)
     target = INTEGRALS[name]()
     arguments = KEY, target.logdensity, target.space
     result = hj.sample(*arguments, mode_jumps=target.has_modes)
