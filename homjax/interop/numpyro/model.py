@@ -10,7 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, biject_to, constraints
 from numpyro.infer import init_to_uniform
-from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from homjax.arguments import refuse_masked
 from homjax.interop.numpyro.supports import space_of, support_of
@@ -88,8 +88,10 @@ class BoundModel:
     def point_of(self, values: Values) -> Point:
         """The inverse of `values`."""
         model, flat = self._bind(values)
-        parameters = values | unconstrain_fn(model, self.args, self.kwargs, flat)
+        model = handlers.substitute(model, data=flat)
+        sites = handlers.trace(model).get_trace(*self.args, **self.kwargs)
         likes = self.space.template
+        parameters = self._unconstrain({name: sites[name] for name in likes})
         return {name: parameters[name].reshape(like.shape) for name, like in likes.items()}
 
     @property

@@ -17,7 +17,9 @@ ANGLES = np.array([0.3, -0.4, 0.1, 0.9])
 
 
 def model(counts):
-    """It has a site on a space, a transformed one, and one whose support depends on another."""
+    """It has sites on spaces, a transformed one, and one whose support depends on another."""
+    numpyro.sample("rotation", Uniform(hj.SO(3)))  # NumPyro has no transform for either
+    numpyro.sample("direction", dist.ProjectedNormal(np.array([0.0, 1.0, 2.0])))
     angle = numpyro.sample("angle", Uniform(hj.Torus(1)))
     rate = numpyro.sample("rate", dist.Exponential(1.0))
     numpyro.deterministic("twice", 2 * numpyro.sample("below", dist.Uniform(0, rate)))
@@ -26,7 +28,7 @@ def model(counts):
 
 
 def test_the_marginal_likelihood_is_in_numpyros_measures():
-    lengths = {"num_warmup": 200, "num_samples": 500, "num_chains": 4}
+    lengths = {"num_warmup": 200, "num_samples": 3000, "num_chains": 4}
     mcmc = MCMC(HMC(model), **lengths, chain_method="vectorized", progress_bar=False)
     with pytest.raises(ValueError, match="no draws"):
         log_normalizer(KEY, mcmc)
