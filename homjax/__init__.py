@@ -3,7 +3,7 @@
 The names listed here, `homjax.plot` and `homjax.interop` are the public interface.
 """
 
-from homjax import distributions
+from homjax import distributions, symmetries
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.dynamics.integrators import (
     Integrator,
@@ -80,6 +80,7 @@ __all__ = [
     "position_leapfrog",
     "sample",
     "shadow_hamiltonian",
+    "symmetries",
     "trajectory",
     "window_adaptation",
 ]

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.data import refuse_masked
+
 MOST_COUNTED = 2**31 - 1
 
 
@@ -29,16 +31,6 @@ def untraced() -> Iterator[None]:
         if jax.sharding.get_abstract_mesh().manual_axes:
             stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         yield
-
-
-def refuse_masked(name: str, value: Any) -> None:
-    """Raise if an array, or any in a pytree, has masked entries. Converting it drops the mask."""
-    if any(map(np.ma.is_masked, jax.tree.leaves(value))):
-        raise ValueError(
-            f"{name} has masked entries, and JAX would read the numbers under the mask as data. "
-            "Leave them out: `a.compressed()` does so for numbers, and `np.ma.compress_rows(a)` "
-            "for the rows of a matrix."
-        )
 
 
 def count(name: str, value: Any, least: int = 1) -> int:

@@ -13,9 +13,9 @@ from homjax.extras import require
 
 PACKAGE = Path(hj.__file__).parent
 LAYERS = [
-    *("arguments", "extras", "platforms", "backend", "linalg", "spaces", "dynamics"),
-    *("distributions", "kernels", "runtime", "search", "adaptation", "diagnostics", "storage"),
-    *("sampling", "estimators", "interop", "plot", ""),
+    *("data", "arguments", "extras", "platforms", "backend", "linalg", "spaces", "symmetries"),
+    *("dynamics", "distributions", "kernels", "runtime", "search", "adaptation", "diagnostics"),
+    *("storage", "sampling", "estimators", "interop", "plot", ""),
 ]
 
 

@@ -163,4 +163,5 @@ def fit_law(space: Space, cloud: Array, modes: Array) -> Gaussian:
     u, peaks = every[: len(cloud)], every[len(cloud) :]
     mean = (jnp.mean(u, axis=0) + jnp.mean(peaks, axis=0)) / 2
     variance = _WIDER**2 * jnp.var(u, axis=0) + jnp.max((peaks - mean) ** 2, axis=0)
-    return Gaussian(mean, jnp.where(variance > 0, jnp.sqrt(variance), 1))
+    scale = jnp.where(variance > 0, jnp.sqrt(variance), 1)
+    return Gaussian(*space.invariant_law(mean, scale)) if space.aligns else Gaussian(mean, scale)

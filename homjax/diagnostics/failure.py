@@ -7,8 +7,8 @@ from homjax.spaces.base import Space
 
 _PROJECTOR = "Write it in terms of the projector x xᴴ, or sample on Sphere or Stiefel instead."
 _SYMMETRIC = (
-    "Make it the same at act(g, x) for every element, priors included, or leave out the elements "
-    "that change it."
+    "Make it the same at every copy, priors included. The symmetry must change all the parameters "
+    "that go together, and have no element that changes the density."
 )
 
 

@@ -64,13 +64,14 @@ class Distribution(abc.ABC):
         It refers to area on spheres, to length on circles, and elsewhere to the space's own
         measure, which on SO(n) is the uniform distribution.
         """
-        x, event = self._points.check("x", x), self.event_shape
-        if x.shape[-len(event) :] != event:
+        x, event = self._check_point(x), self.event_shape
+        batch = x.shape[: x.ndim - len(event)]
+        if x.shape != batch + event:
             raise ValueError(
                 f"x has shape {x.shape}, but the parameters put this distribution on "
                 f"{self.space!r}. Pass points of shape {event}."
             )
-        _broadcast(self._batch_shapes() | {"x": x.shape[: -len(event)]})
+        _broadcast(self._batch_shapes() | {"x": batch})
         return _log_prob(self._unpadded(), x)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
@@ -94,6 +95,9 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def _sample(self, key: Array, size: int) -> Array: ...
+
+    def _check_point(self, x: Any) -> Array:
+        return self._points.check("x", x)
 
     def _accept(self, x: Array) -> Array:
         return self._points.accept(x)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced
+from homjax.data import unwrapped
 from homjax.linalg.orthonormal import polish
 from homjax.spaces.deferred import check_when_known
 from homjax.spaces.flat import IN_DEGREES, is_far_round
@@ -33,10 +34,11 @@ class Domain(NamedTuple):
     size: int | None = None  # Of each axis, if it is fixed.
     least_size: int = 1
     in_radians: bool = False
+    is_square: bool = True
 
     def check(self, name: str, value: Any) -> Array:
         """`value` as an array of the default float type, after the checks that can be made now."""
-        refuse_masked(name, value)
+        value = unwrapped(name, value, matrices=self.ndim == 2)
         traced = is_traced(value)
         try:
             array = jnp.asarray(value) if traced else np.asarray(value)
@@ -46,7 +48,7 @@ class Domain(NamedTuple):
         if not real:
             raise TypeError(f"{name} is not an array of real numbers. Pass {self.description}.")
         sizes = set(array.shape[array.ndim - self.ndim :])
-        wrong = len(sizes) > 1 or any(
+        wrong = (self.is_square and len(sizes) > 1) or any(
             n < self.least_size or self.size not in (None, n) for n in sizes
         )
         if array.ndim < self.ndim or wrong:
@@ -81,6 +83,11 @@ def _doubt_radians(name: str, angles: Any) -> None:
         warnings.warn(f"{name} {IN_DEGREES}", stacklevel=2)
 
 
+def is_scalar(value: Any) -> bool:
+    """Whether a parameter, which is yet to be checked, has no axes."""
+    return not isinstance(value, list | tuple) and not getattr(value, "shape", ())
+
+
 def is_unit(squared_length: Any) -> Any:
     """Whether a vector of this squared length passes as a unit vector."""
     return abs(squared_length - 1) <= 2 * FORGIVEN
@@ -88,7 +95,7 @@ def is_unit(squared_length: Any) -> Any:
 
 def _is_orthogonal(R: Any) -> Any:
     gram = (R[..., :, :, None] * R[..., :, None, :]).sum(-3)
-    identity = np.broadcast_to(np.eye(R.shape[-1], dtype=R.dtype), R.shape)
+    identity = np.broadcast_to(np.eye(R.shape[-1], dtype=R.dtype), gram.shape)
     return (abs(gram - identity) <= FORGIVEN).all((-1, -2))
 
 
@@ -120,6 +127,15 @@ def _is_positive_definite(S: Any) -> Any:
     return symmetric & (np.linalg.eigvalsh(np.nan_to_num(C, posinf=0, neginf=0))[..., 0] > 0)
 
 
+def _is_correlation(C: Any) -> Any:
+    return _is_positive_definite(C) & (abs(C.diagonal(0, -1, -2) - 1) <= FORGIVEN).all(-1)
+
+
+def _standardise(C: Array) -> Array:
+    scale = jax.lax.rsqrt(jnp.diagonal(C))
+    return C * scale[None] * scale[:, None]
+
+
 def _height(x: Any) -> Any:
     return (1 + (x[..., 1:] ** 2).sum(-1)) ** 0.5
 
@@ -130,13 +146,16 @@ real = Domain(0, "a real number", _FINITE)
 vector = Domain(1, "a vector of two or more numbers", _FINITE, least_size=2)
 square = Domain(2, "a square matrix, 2 × 2 or larger", _FINITE, least_size=2)
 three_by_three = Domain(2, "a 3 × 3 matrix", _FINITE, size=3)
-angles = Domain(1, "a vector of angles, of shape (1,) on the circle", _FINITE, in_radians=True)
+angle = Domain(0, "an angle", _FINITE, in_radians=True)
+angles = angle._replace(ndim=1, description="a vector of angles")
+two_angles = angles._replace(description="a pair of angles", size=2)
 nonnegative = Domain(
     0,
     "a number of 0 or more",
     "To fit it without a bound, fit its logarithm.",
     lambda x: (x >= 0) & (x < np.inf),
 )
+two_nonnegative = nonnegative._replace(ndim=1, description="a pair of numbers of 0 or more", size=2)
 positive = Domain(
     0,
     "a positive number",
@@ -165,12 +184,26 @@ rotation = orthogonal._replace(
     cure="homjax.SO(3).project gives the nearest one.",
     contains=_is_rotation,
 )
+frame = orthogonal._replace(
+    description="a matrix with orthonormal columns",
+    cure="homjax.Stiefel(n, k).project gives the nearest one.",
+    size=None,
+    is_square=False,
+)
 pose = Domain(2, "a pose", "", _is_pose, _restore_pose)
 positive_definite = Domain(
     2,
     "a positive definite matrix",
     "If it is singular, add a small variance to its diagonal.",
     _is_positive_definite,
+)
+correlation = Domain(
+    2,
+    "a correlation matrix",
+    "Pass the matrix itself and not its Cholesky factor, with ones on its diagonal.",
+    _is_correlation,
+    _standardise,
+    least_size=2,
 )
 hyperboloid = Domain(
     1,

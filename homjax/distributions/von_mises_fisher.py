@@ -60,7 +60,7 @@ class VonMisesFisher(ExponentialFamily):
 
     def _sample(self, key: Array, size: int) -> Array:
         tilting, turning = jax.random.split(key)
-        t = _half_tangents(len(self.mean), size, tilting, self.concentration)
+        t = half_tangents(len(self.mean), size, tilting, self.concentration)
         return around(turning, self.mean, (1 - t**2) / (1 + t**2), 2 * t / (1 + t**2))
 
 
@@ -93,7 +93,7 @@ def _mean_versine(p: int, kappa: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _half_tangents(p: int, size: int, key: Array, kappa: Array) -> Array:
+def half_tangents(p: int, size: int, key: Array, kappa: Array) -> Array:
     """Draws of tan(θ/2), for the angle θ from the mean. Unlike cos θ, it resolves small angles."""
     if p == 3:
         u, kappa = open_uniform(key, (size,)), jnp.maximum(kappa, 1e-18)
@@ -112,9 +112,9 @@ def _half_tangents(p: int, size: int, key: Array, kappa: Array) -> Array:
     return rejection(key, size, propose)
 
 
-@_half_tangents.defjvp
+@half_tangents.defjvp
 def _half_tangents_jvp(p: int, size: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    t = _half_tangents(p, size, *primals)
+    t = half_tangents(p, size, *primals)
     slopes = jax.vmap(functools.partial(_quantile_slope, p, primals[1]))(2 * jnp.arctan(t))
     return t, (1 + t**2) / 2 * slopes * tangents[1]
 

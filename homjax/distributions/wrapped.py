@@ -1,7 +1,7 @@
 """Wrapped normals: a Gaussian tangent vector at the mean, followed along its geodesic."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class _Wrapped(Distribution):
     scale: Array
 
     def __init__(self, mean: Any, scale: Any) -> None:
-        if not isinstance(scale, list | tuple) and not getattr(scale, "shape", ()):
+        if domains.is_scalar(scale):
             scale = domains.positive.check("scale", scale)[None]
         super().__init__(mean, scale)
         if self.scale.shape[-1] not in (1, self.space.dim):
@@ -36,7 +36,7 @@ class _Wrapped(Distribution):
         return self.space.nearest(self.mean)
 
     def _sample(self, key: Array, size: int) -> Array:
-        steps = self.scale[None] * jax.random.normal(key, (size, self.space.dim))
+        steps = jnp.atleast_1d(self.scale)[None] * jax.random.normal(key, (size, self.space.dim))
         return jax.vmap(self.space.exp_at, (None, 0))(self.mean, steps)
 
 
@@ -44,17 +44,32 @@ class WrappedNormal(_Wrapped):
     """Independent normal angles, wrapped onto [−π, π). Its draws have derivatives.
 
     Args:
-        mean: Angles of shape `(..., n)`, for `Torus(n)`.
+        mean: Angles of shape `(..., n)`, for `Torus(n)`. A number gives the law of one angle, whose
+            data are a flat vector, and for which an array of scales is a batch.
         scale: Their standard deviations before wrapping: a number, or of shape `(..., n)` or
             `(..., 1)`.
     """
 
-    _parameters: ClassVar = {"mean": domains.angles, "scale": domains.scales}
-    _points = domains.angles
+    _space: Torus | None = None  # Set for one angle, which a batch of means would hide.
+
+    def __init__(self, mean: Any, scale: Any) -> None:
+        if domains.is_scalar(mean):
+            self._space = Torus()
+            Distribution.__init__(self, mean, scale)
+        else:
+            super().__init__(mean, scale)
+
+    @property
+    def _parameters(self) -> dict[str, domains.Domain]:  # type: ignore[override]
+        return {"mean": self._points, "scale": domains.positive if self._space else domains.scales}
+
+    @property
+    def _points(self) -> domains.Domain:  # type: ignore[override]
+        return domains.angle if self._space else domains.angles
 
     @property
     def space(self) -> Torus:
-        return Torus(self.mean.shape[-1])
+        return self._space or Torus(self.mean.shape[-1])
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.sum(_log_wrapped(self.scale, self.space.nearest(x - self.mean)))
@@ -66,7 +81,7 @@ class WrappedNormal(_Wrapped):
             log_f = _log_wrapped(scale, spacing * (jnp.arange(48, dtype=scale.dtype) + 0.5))
             return -2 * spacing * jnp.sum(jnp.exp(log_f) * log_f)
 
-        return jnp.sum(jnp.broadcast_to(jax.vmap(of_one)(self.scale), self.mean.shape))
+        return jnp.sum(jnp.broadcast_to(jax.vmap(of_one)(self.scale.ravel()), (self.space.dim,)))
 
 
 class HyperbolicWrappedNormal(_Wrapped):

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced
 from homjax.backend import any_in_batch, namespace, product
+from homjax.data import unwrapped
 from homjax.dynamics.positions import position_template
 from homjax.linalg.products import matmul
 from homjax.linalg.sparse import Factor
@@ -179,7 +180,7 @@ def mass_and_frame(space: Space, mass: Any, reference: Point | None) -> Metric:
 def accept_mass(space: Space, mass: Any) -> Array:
     """A user's number, diagonal or matrix, checked."""
     size = space.num_generators
-    refuse_masked("mass", mass)
+    mass = unwrapped("mass", mass)
     try:
         M = jnp.asarray(mass, float)
     except (TypeError, ValueError):

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # Its submodules load when first used.
 from jax import Array
 
-from homjax.arguments import count, is_traced, prng_key, refuse_masked
+from homjax.arguments import count, is_traced, prng_key
 from homjax.backend import TRACING, Backend, PyTree, namespace, row
 from homjax.diagnostics.problem import SamplingWarning
 from homjax.diagnostics.variables import pick
@@ -156,7 +156,6 @@ def laplace(
     key, space = prng_key(key), sampleable(space)
     axes, density, (key, init) = enter_with_density(logdensity, space, (key, init))
     if init is not None:
-        refuse_masked("init", init)
         init = accept_points(space, init, "init")
         batch = len(space.batch_shape(init))
         init = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[batch:]), init)

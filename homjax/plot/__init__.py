@@ -5,6 +5,7 @@ Every function draws on the axes `ax`, or on a new figure, and returns the axes.
 
 from homjax.plot.hyperbolic import hyperboloid, poincare
 from homjax.plot.matrices import ellipses, rotations
+from homjax.plot.net import stereonet
 from homjax.plot.regions import cone, poses
 from homjax.plot.sphere import equal_area, globe
 from homjax.plot.square import torus
@@ -21,5 +22,6 @@ __all__ = [
     "poincare",
     "poses",
     "rotations",
+    "stereonet",
     "torus",
 ]

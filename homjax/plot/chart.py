@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from homjax.extras import require
+from homjax.plot.contours import USUAL, Contours, as_shares, levels_of_density, of_draws
 from homjax.plot.inputs import Axes, as_axes
 
 INK, GRID = "#22303c", "#8b97a3"
 COLORS = ("#d55e00", "#009e73", "#0072b2")
 BEHIND = 0.2  # What is left of the opacity of anything on the far side.
 _SHADES = ("#ffffff", "#dcebf3", "#a9d2e3", "#6fb3d2", "#3f8fc0")
-_PIXELS = 400
+_PIXELS, _PIXELS_FOR_DRAWS = 400, 160
+_CONTOUR = "#174a7c"
 
 
 class Chart(abc.ABC):
@@ -34,6 +36,23 @@ class Chart(abc.ABC):
     def invert(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points that are drawn at (x, y), and whether any is."""
         raise NotImplementedError
+
+    @property
+    def whole(self) -> "Chart | None":
+        """A chart of all the space whose pixels have equal areas. Without one, no contours."""
+        return None
+
+    def embed(self, points: np.ndarray) -> np.ndarray:
+        """Vectors whose straight distances are like those between the points."""
+        return points
+
+    def pixels(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """`invert` at the centres of count × count pixels, on axes (y, x)."""
+        return self.invert(*np.meshgrid(*_centres(self, count)))
+
+    def mark_behind(self, dots: Any, front: np.ndarray) -> None:
+        """Set apart the dots of a scatter that are on the far side. By default they fade."""
+        dots.set_alpha(dots.get_alpha() * np.where(front, 1, BEHIND))
 
     def in_front(self, points: np.ndarray) -> np.ndarray:
         """Whether points face the viewer."""
@@ -80,10 +99,12 @@ def show(
     logdensity: Callable[[Any], Any] | None,
     ax: Axes | None,
     style: dict[str, Any],
+    contours: Any = None,
 ) -> Axes:
     """Draw the chart unless `ax` has it already, and then the density and the points."""
     points = None if points is None else chart.accept("points", points)
-    density = None if logdensity is None else _density(chart, logdensity)
+    image = None if logdensity is None else _log_density(chart, logdensity)
+    outlines = _contours(chart, points, logdensity, image, contours)
     ax = as_axes(ax, chart.size)
     if chart_of(ax) is None:
         ax.set_aspect("equal")
@@ -92,8 +113,10 @@ def show(
         vars(ax.lines[-1]).update(homjax_chart=chart)
     elif chart_of(ax) != chart:
         raise ValueError(f"ax already shows {chart_of(ax)}, not {chart}. Pass other axes.")
-    if density is not None:
-        _shade(chart, ax, density)
+    if image is not None:
+        _shade(chart, ax, image)
+    if outlines is not None:
+        _outline(chart, ax, outlines)
     if points is not None:
         scatter(chart, ax, points, style)
     return ax
@@ -114,30 +137,73 @@ def scatter(chart: Chart, ax: Axes, points: np.ndarray, style: dict[str, Any]) -
     if not {"c", "color", "facecolor"} & style.keys():
         defaults["color"] = INK
     alpha = style.pop("alpha", 1.0 if len(points) < 500 else 0.6)
+    dots = ax.scatter(*chart.project(points).T, alpha=alpha, **(defaults | style))
     if not (front := chart.in_front(points)).all():
-        alpha = alpha * np.where(front, 1, BEHIND)
-    ax.scatter(*chart.project(points).T, alpha=alpha, **(defaults | style))
+        chart.mark_behind(dots, front)
 
 
-def _density(chart: Chart, logdensity: Callable[[Any], Any]) -> np.ndarray:
-    """The density at each pixel, as a fraction of its peak; NaN off the space."""
+def _centres(chart: Chart, count: int) -> list[np.ndarray]:
+    """The x and the y of the centres of the pixels."""
+    return [half * ((2 * np.arange(count) + 1) / count - 1) for half in chart.corner]
+
+
+def _log_density(chart: Chart, logdensity: Callable[[Any], Any]) -> np.ndarray:
+    """Its value at each pixel, and NaN off the space."""
     if not callable(logdensity):
         raise TypeError(f"logdensity must be a function of a point, not {logdensity!r}.")
-    x, y = (half * ((2 * np.arange(_PIXELS) + 1) / _PIXELS - 1) for half in chart.corner)
-    points, inside = chart.invert(*np.meshgrid(x, y))
+    points, inside = chart.pixels(_PIXELS)
     values = np.asarray(jax.lax.map(logdensity, points[inside], batch_size=4096))
     if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise ValueError(
             f"logdensity returns {values.dtype}{list(values.shape[1:])}. Return one real number."
         )
-    if not (finite := np.isfinite(values)).any():
+    if not np.isfinite(values).any():
         raise ValueError("logdensity is finite nowhere in view. Check it at a point of the space.")
     image = np.full(inside.shape, np.nan)
-    image[inside] = np.exp(np.minimum(values - values[finite].max(), 0))
+    image[inside] = values
     return image
 
 
-def _shade(chart: Chart, ax: Axes, density: np.ndarray) -> None:
+def _contours(
+    chart: Chart,
+    points: np.ndarray | None,
+    logdensity: Callable[[Any], Any] | None,
+    image: np.ndarray | None,
+    asked: Any,
+) -> Contours | None:
+    """Those of the density if there is one, whose `image` is given, and else of the points."""
+    shares = as_shares(asked) if asked is not None else USUAL if logdensity else ()
+    if not shares or (whole := chart.whole) is None:
+        return None
+    if logdensity is not None and image is not None:
+        everywhere = image if whole == chart else _log_density(whole, logdensity)
+        return Contours(image, levels_of_density(everywhere, shares, asked is not None))
+    if points is None:
+        raise ValueError("contours outline points or a logdensity. Pass one of them too.")
+    grid, inside = chart.pixels(_PIXELS_FOR_DRAWS)
+    found = of_draws(chart.embed(points.reshape(-1, points.shape[-1])), chart.embed(grid), shares)
+    return found._replace(log_density=np.where(inside, found.log_density, np.nan))
+
+
+def _outline(chart: Chart, ax: Axes, contours: Contours) -> None:
+    image = contours.log_density
+    finite = image[np.isfinite(image)]
+    # A level at the top of a flat density has no outline, and one may be out of view.
+    names = {
+        level: f"{100 * share:g}%"
+        for share, level in contours.levels.items()
+        if finite.min() < level < finite.max()
+    }
+    if not names:
+        return
+    image, levels = np.clip(image, finite.min(), finite.max()), sorted(names)
+    style: dict[str, Any] = {"colors": _CONTOUR, "linewidths": 0.9, "linestyles": "solid"}
+    lines = ax.contour(*_centres(chart, len(image)), image, levels, zorder=4, **style)
+    ax.clabel(lines, fmt=names, fontsize="x-small")
+
+
+def _shade(chart: Chart, ax: Axes, log_density: np.ndarray) -> None:
+    density = np.exp(np.minimum(log_density - log_density[np.isfinite(log_density)].max(), 0))
     colors = require("matplotlib.colors", "plot").LinearSegmentedColormap.from_list("", _SHADES)
     (x, y), limits = chart.corner, {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     ax.imshow(density, colors, vmin=0, vmax=1, origin="lower", extent=(-x, x, -y, y), zorder=0)

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced
+from homjax.data import unwrapped
 from homjax.extras import require
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def as_array(name: str, value: Any, shape: tuple[int, ...], what: str) -> np.nda
             f"{name} is a {type(value).__name__}, not an array. Pass result.draws, or one part "
             "of it on a product of spaces."
         )
-    refuse_masked(name, value)
+    value = unwrapped(name, value, matrices=len(shape) != 1)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -11,7 +11,13 @@ from homjax.plot.chart import COLORS, scatter, show
 from homjax.plot.inputs import TOLERANCE, Axes, as_array, as_axes, check_near
 from homjax.plot.sphere import facing
 
-_LABEL = {"boxstyle": "circle,pad=0.15", "color": "white"}
+_LABEL: dict[str, Any] = {
+    "ha": "center",
+    "va": "center",
+    "bbox": {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0},
+    "zorder": 5,  # above the draws
+}
+_LEAST_LABEL_RADIUS = 0.12
 
 
 def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
@@ -28,9 +34,16 @@ def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **styl
     for j, (name, color) in enumerate(zip("xyz", COLORS, strict=True)):
         tip = chart.project(R[..., j].reshape(-1, 3).mean(axis=0))
         ax.plot([0, tip[0]], [0, tip[1]], color=color, linewidth=1.5, zorder=2)
-        ax.text(tip[0] / 2, tip[1] / 2, name, color=color, ha="center", va="center", bbox=_LABEL)
+        x, y = _label_place(tip)
+        ax.text(x, y, name, color=color, **_LABEL)
         scatter(chart, ax, R[..., j], ({} if "c" in style else {"color": color}) | style)
     return ax
+
+
+def _label_place(tip: np.ndarray) -> np.ndarray:
+    """Halfway along a spoke, but clear of the other labels if the spokes are short."""
+    length = np.linalg.norm(tip)
+    return tip * max(0.5, _LEAST_LABEL_RADIUS / length) if length else tip
 
 
 def ellipses(

@@ -10,7 +10,7 @@ from homjax.extras import require
 from homjax.plot.chart import COLORS, INK, chart_of
 from homjax.plot.inputs import TOLERANCE, Axes, as_array, as_axes, check_near
 from homjax.plot.matrices import as_pair, draw_ellipses
-from homjax.plot.sphere import EqualArea, Globe, globe
+from homjax.plot.sphere import EqualArea, SphereChart, globe
 from homjax.plot.trajectories import paths
 
 _MOST_DOTS = 20_000
@@ -22,13 +22,14 @@ def cone(mean: Any, radius: Any, *, ax: Axes | None = None, **style: Any) -> Axe
     Args:
         mean: Points of `Sphere(2)`, with any leading axes.
         radius: An angle in radians, or one for each point.
-        ax: Axes that `globe` or `equal_area` made. By default, a new globe that faces the mean.
+        ax: Axes that `globe`, `equal_area` or `stereonet` made. By default, a new globe that faces
+            the mean.
         **style: Passed to matplotlib's `LineCollection`.
     """
     mean, radius = EqualArea().accept("mean", mean), as_array("radius", radius, (), "an angle")
     if radius.shape not in ((), mean.shape[:-1]) or not np.all((radius >= 0) & (radius <= 3.1416)):
         raise ValueError("radius must be an angle from 0 to π radians, or one for each mean.")
-    if ax is None or not isinstance(chart_of(ax), Globe | EqualArea):
+    if ax is None or not isinstance(chart_of(ax), SphereChart):
         middle = mean.reshape(-1, 3).mean(axis=0)
         ax = globe(center=middle if middle.any() else None, ax=ax)
     across = np.linalg.svd(mean[..., None, :])[2][..., 1:, :]

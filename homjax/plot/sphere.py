@@ -11,7 +11,8 @@ from homjax.plot.chart import Chart, chart_of, show
 from homjax.plot.inputs import Axes, as_array, check_near
 
 
-def _from_angles(longitude: Any, latitude: Any) -> np.ndarray:
+def from_angles(longitude: Any, latitude: Any) -> np.ndarray:
+    """Unit vectors, from radians."""
     ring = np.cos(latitude)
     parts = ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
@@ -27,19 +28,25 @@ def _unit_vectors(name: str, points: Any) -> np.ndarray:
     return points
 
 
-class _SphereChart(Chart):
+class SphereChart(Chart):
+    """Any picture of `Sphere(2)`."""
+
+    @property
+    def whole(self) -> Chart:
+        return EqualArea()
+
     def accept(self, name: str, points: Any) -> np.ndarray:
         return _unit_vectors(name, points)
 
     def decorate(self, ax: Axes) -> None:
         along, every_30 = np.linspace(-np.pi, np.pi, 241), np.radians(np.arange(-180, 180, 30))
-        self.draw_grid(ax, _from_angles(every_30[:, None], along / 2))
-        self.draw_grid(ax, _from_angles(along, every_30[4:9, None]))
+        self.draw_grid(ax, from_angles(every_30[:, None], along / 2))
+        self.draw_grid(ax, from_angles(along, every_30[4:9, None]))
         self.draw_rim(ax)
 
 
 @dataclasses.dataclass(frozen=True)
-class Globe(_SphereChart):
+class Globe(SphereChart):
     """The view from far above `center`, with north up."""
 
     center: tuple[float, ...]
@@ -48,7 +55,7 @@ class Globe(_SphereChart):
     def _basis(self) -> np.ndarray:
         """Rightwards, upwards, and towards the viewer."""
         towards = np.array(self.center)
-        east = _from_angles(_longitude(towards) + np.pi / 2, 0.0)
+        east = from_angles(_longitude(towards) + np.pi / 2, 0.0)
         return np.stack([east, np.cross(towards, east), towards])
 
     def project(self, points: np.ndarray) -> np.ndarray:
@@ -63,7 +70,7 @@ class Globe(_SphereChart):
 
 
 @dataclasses.dataclass(frozen=True)
-class EqualArea(_SphereChart):
+class EqualArea(SphereChart):
     """Hammer's projection, on which every region has its area on the unit sphere."""
 
     size = (8.0, 4.1)
@@ -77,7 +84,7 @@ class EqualArea(_SphereChart):
     def invert(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = np.sqrt(np.abs(1 - (x / 4) ** 2 - (y / 2) ** 2))
         longitude, latitude = 2 * np.arctan2(z * x, 4 * z**2 - 2), np.arcsin(np.clip(z * y, -1, 1))
-        return _from_angles(longitude, latitude), x**2 / 8 + y**2 / 2 <= 1
+        return from_angles(longitude, latitude), x**2 / 8 + y**2 / 2 <= 1
 
     def adjacent(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         # A step over a pole also jumps in longitude, by a half turn.
@@ -95,7 +102,7 @@ def facing(center: Any, points: np.ndarray | None, ax: Axes | None) -> Globe:
     else:
         center = np.zeros(3) if points is None else points.reshape(-1, 3).mean(axis=0)
         if np.linalg.norm(center) < 0.1:
-            center = _from_angles(0.4, 0.4)
+            center = from_angles(0.4, 0.4)
     return Globe(tuple((center / np.linalg.norm(center)).tolist()))
 
 
@@ -104,6 +111,7 @@ def globe(
     logdensity: Callable[[Any], Any] | None = None,
     *,
     center: Any = None,
+    contours: Any = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -114,17 +122,21 @@ def globe(
         logdensity: A JAX function of one point. The shade is linear in the density.
         center: The direction that faces the viewer. By default the view that `ax` already has, or
             else the mean of the points.
+        contours: Shares of the probability. Each gets the outline of the smallest region that holds
+            it. With a `logdensity` they are 0.5, 0.9 and 0.99 by default, and `()` draws none.
+            Without one, they are estimated from the points.
         ax: The axes to draw on.
         **style: Passed to `ax.scatter`. `c` and `s` may have the leading axes of `points`.
     """
     points = None if points is None else _unit_vectors("points", points)
-    return show(facing(center, points, ax), points, logdensity, ax, style)
+    return show(facing(center, points, ax), points, logdensity, ax, style, contours)
 
 
 def equal_area(
     points: Any = None,
     logdensity: Callable[[Any], Any] | None = None,
     *,
+    contours: Any = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -132,4 +144,4 @@ def equal_area(
 
     The projection is Hammer's, centred on (1, 0, 0). Arguments are as for `globe`.
     """
-    return show(EqualArea(), points, logdensity, ax, style)
+    return show(EqualArea(), points, logdensity, ax, style, contours)

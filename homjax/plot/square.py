@@ -16,6 +16,13 @@ class Square(Chart):
 
     corner = (np.pi, np.pi)
 
+    @property
+    def whole(self) -> Chart:
+        return self
+
+    def embed(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.cos(points), np.sin(points)], axis=-1)
+
     def accept(self, name: str, points: Any) -> np.ndarray:
         return as_array(name, points, (2,), "two angles a point, such as draws[..., [0, 1]]")
 
@@ -40,6 +47,7 @@ def torus(
     points: Any = None,
     logdensity: Callable[[Any], Any] | None = None,
     *,
+    contours: Any = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -47,4 +55,4 @@ def torus(
 
     Angles are in radians, and are wrapped into [−π, π). Arguments are as for `globe`.
     """
-    return show(Square(), points, logdensity, ax, style)
+    return show(Square(), points, logdensity, ax, style, contours)

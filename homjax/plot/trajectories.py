@@ -17,7 +17,7 @@ _NO_PATH = "Pass the result of homjax.trajectory(..., path=True)."
 def paths(
     points: Any, values: Any = None, *, ax: Axes, colorbar: str | None = None, **style: Any
 ) -> Axes:
-    """Draw lines on axes that `globe`, `equal_area`, `torus`, `poincare` or `hyperboloid` made.
+    """Draw lines on axes that show a space, such as those that `globe` or `torus` made.
 
     Args:
         points: A `trajectory(..., path=True)`, or points whose last leading axis runs along a

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.data import TABLE_LIBRARIES
 from homjax.runtime import lapack
 from homjax.runtime.constants import checked
 from homjax.runtime.lifting import inline_calls, lift_scalars
+from homjax.runtime.measures import check_measures
 from homjax.runtime.signature import signature
 from homjax.spaces.base import Point, Space
 from homjax.spaces.deferred import marking
-
-_TABLES = ("pandas", "polars", "xarray")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +54,15 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.code.output), map(jnp.asarray, outputs))
 
 
-def trace(function: Callable[[Point], Any], space: Space, name: str) -> Traced:
+def trace(
+    function: Callable[[Point], Any], space: Space, name: str, *, is_density: bool = False
+) -> Traced:
     """`function` on points of `space`, as it is now: nothing of an earlier trace is used."""
     if isinstance(function, Traced):
         return function
     if not callable(function):
         raise TypeError(f"{name} must be a function of a point, not {function!r}.")
-    traced, arrays = _split(function, space, name)
+    traced, arrays = _split(function, space, name, is_density)
     if _forget_conversions(arrays):
         traced, _ = _split(function, space, name)
     if traced.code.identity[0].escapes:
@@ -77,7 +79,7 @@ def trace(function: Callable[[Point], Any], space: Space, name: str) -> Traced:
 
 def trace_logdensity(logdensity: Callable[[Point], Any], space: Space) -> Traced:
     """As `trace`, for a function that must return one real number."""
-    traced = trace(logdensity, space, "logdensity")
+    traced = trace(logdensity, space, "logdensity", is_density=True)
     output = traced.code.output
     if not isinstance(output, jax.ShapeDtypeStruct):
         raise TypeError(f"logdensity returned a {type(output).__name__}. Return one real number.")
@@ -99,9 +101,13 @@ def trace_logdensity(logdensity: Callable[[Point], Any], space: Space) -> Traced
     return traced
 
 
-def _split(function: Callable, space: Space, name: str) -> tuple[Traced, list[weakref.ref]]:
+def _split(
+    function: Callable, space: Space, name: str, is_density: bool = False
+) -> tuple[Traced, list[weakref.ref]]:
     """One trace, and the NumPy arrays that JAX put in it."""
     closed, output = _program(function, space, name)
+    if is_density:
+        check_measures(closed, space, name)
     closed = checked(inline_calls(closed))
     if any(isinstance(var.aval, jax.ref.AbstractRef) for var in closed.jaxpr.constvars):
         raise TypeError(
@@ -176,10 +182,12 @@ def explained_errors(name: str) -> Iterator[None]:
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         for frame, _ in traceback.walk_tb(error.__traceback__):
-            if (library := frame.f_globals.get("__name__", "").partition(".")[0]) in _TABLES:
+            if (
+                library := frame.f_globals.get("__name__", "").partition(".")[0]
+            ) in TABLE_LIBRARIES:
                 raise TypeError(
                     f"{name} combines the point with a {library} object, which JAX cannot trace. "
-                    "Make each column an array first, with its .to_numpy()."
+                    "Make each column an array first, with its .to_numpy(float)."
                 ) from error
         raise TypeError(
             f"{name} passes the point to NumPy, SciPy, `math` or `float`, which JAX cannot "

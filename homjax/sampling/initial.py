@@ -8,7 +8,7 @@ from jax import Array
 from homjax.adaptation.mass_fit import first_mass
 from homjax.adaptation.options import Settings
 from homjax.adaptation.state import ChainState
-from homjax.arguments import is_traced, refuse_masked, untraced
+from homjax.arguments import is_traced, untraced
 from homjax.backend import repeated
 from homjax.dynamics.mass import Dense, Mass, from_array
 from homjax.sampling.result import Result
@@ -27,7 +27,6 @@ def accept_init(
         raise TypeError("init is a Result. Pass its `state` to carry on from where it ended.")
     if isinstance(init, ChainState):
         return _accept_state(init, settings, target, num_chains)
-    refuse_masked("init", init)
     points = accept_points(settings.space, init, "init")
     batch = settings.space.batch_shape(points)
     if batch not in ((), (1,), (num_chains,)):

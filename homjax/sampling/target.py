@@ -92,7 +92,7 @@ def check_reference(reference: object) -> Reference:
 def trace_reference(reference: object, space: Space) -> Traced:
     """The log density of a `reference` argument."""
     _, function = check_reference(reference)
-    logdensity = trace(function, space, "reference's logdensity")
+    logdensity = trace(function, space, "reference's logdensity", is_density=True)
     output = logdensity.code.output
     if getattr(output, "shape", None) != () or np.dtype(output.dtype).kind == "c":
         raise TypeError(

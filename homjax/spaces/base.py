@@ -137,6 +137,10 @@ class Space(Geometry):
         squares = ((u - mean) / scale) ** 2 + math.log(2 * math.pi)
         return -jnp.sum(squares / 2 + jnp.log(scale)) - log_jacobian
 
+    def invariant_law(self, mean: Array, scale: Array) -> tuple[Array, Array]:
+        """A normal law that covers this one, and for which `log_gaussian` can count every copy."""
+        return mean, scale
+
     def from_coordinates(self, key: Array, u: Array) -> Point:
         """The point with coordinates u, whose compact part is uniformly random."""
         if self.compact:

@@ -196,7 +196,7 @@ def _log_constant(space: Any) -> Any:
     if kind is SPD:  # A coordinate off the diagonal is √2 times its entry.
         return -space.n * (space.n - 1) / 4 * math.log(2)
     if kind is Torus:
-        return -space.n * _log_spheres(1, 2)
+        return -space.dim * _log_spheres(1, 2)
     if kind in (Sphere, RealProjective):
         return math.log(2) * (kind is RealProjective) - _log_spheres(space.n, space.n + 1)
     if kind is ComplexProjective:

@@ -7,6 +7,7 @@ checks whose values turn out not to depend on the point, and removes every mark.
 
 import contextlib
 import contextvars
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
@@ -47,6 +48,22 @@ def check_when_known(check: Check, value: PyTree) -> None:
     elif _MARKING.get():
         leaves, tree = jax.tree.flatten(value)
         MARK.bind(*leaves, check=lambda leaves: check(jax.tree.unflatten(tree, leaves)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Lebesgue:
+    """The check of a point that a law takes to be under Lebesgue measure. Any constant passes."""
+
+    law: str
+
+    def __call__(self, leaves: list[Array]) -> None:
+        pass
+
+
+def mark_lebesgue(law: str, x: Array) -> None:
+    """Leave a mark for `runtime/measures.py`. A user's `jit` may keep any trace, so all get it."""
+    if is_traced(x):
+        MARK.bind(x, check=Lebesgue(law))
 
 
 def _mark_primals(primals: list[Array], tangents: list[Array], check: Check) -> tuple[list, list]:

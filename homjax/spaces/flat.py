@@ -183,28 +183,33 @@ class Simplex(Flat):
 class Torus(AnyMass):
     """Angles: the torus U(1)ⁿ.
 
-    A point has shape `(n,)`, with entries in [−π, π). Densities refer to the uniform measure.
+    A point has shape `(n,)`, with entries in [−π, π), and `Torus()` is one angle as a scalar.
+    Densities refer to the uniform measure.
     """
 
-    n: int
+    n: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n", count("n in Torus(n)", self.n))
+        if self.n is not None:
+            object.__setattr__(self, "n", count("n in Torus(n)", self.n))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()" if self.n is None else super().__repr__()
 
     @property
     def dim(self) -> int:
-        return self.n
+        return self.n or 1
 
     @property
     def template(self) -> jax.ShapeDtypeStruct:
-        return real(self.n)
+        return real() if self.n is None else real(self.n)
 
     @property
     def origin(self) -> Array:
-        return jnp.zeros(self.n)
+        return jnp.zeros(self.template.shape)
 
     def random(self, key: Array) -> Array:
-        return _wrap(jax.random.uniform(key, (self.n,), minval=-math.pi, maxval=math.pi))
+        return _wrap(jax.random.uniform(key, self.template.shape, minval=-math.pi, maxval=math.pi))
 
     def nearest(self, x: Array) -> Array:
         return _wrap(x)
@@ -219,23 +224,23 @@ class Torus(AnyMass):
         return {IN_DEGREES: is_far_round(x)}
 
     def log_at(self, base: Array, x: Array) -> Array:
-        return _wrap(x - base)
+        return _wrap(x - base).ravel()
 
     def features(self, Q: Array) -> Array:
-        return jnp.concatenate([jnp.cos(Q), jnp.sin(Q)])
+        return jnp.concatenate([jnp.cos(Q.ravel()), jnp.sin(Q.ravel())])
 
     def drift(self, frame: Frame, Q: Array, P: Array, W: Array) -> tuple[Array, Array]:
-        return _wrap(Q + W), P
+        return _wrap(Q + W.reshape(Q.shape)), P
 
     def force(self, frame: Frame, Q: Array, gradient: Array) -> Array:
-        return gradient
+        return gradient.ravel()
 
     def chord(self, frame: Frame, Q: Array, origin: Array) -> Array:
-        return jnp.sin(Q - origin)
+        return jnp.sin(Q - origin).ravel()
 
     @property
     def least_mass(self) -> np.ndarray:
-        return np.full(self.n, 0.5)
+        return np.full(self.dim, 0.5)
 
 
 def _centre(x: Array) -> Array:

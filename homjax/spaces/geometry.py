@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked, untraced
+from homjax.arguments import is_traced, untraced
 from homjax.backend import PyTree
+from homjax.data import unwrapped
 from homjax.linalg.products import as_real, matmul, squared_norm
 from homjax.spaces import operands
 from homjax.spaces.deferred import check_when_known
@@ -137,7 +138,7 @@ class Geometry(abc.ABC):
         Here and in `log` and `distance`, a point that is off the space by more than rounding
         raises an error, unless it is traced. Constant data inside a density are checked too.
         """
-        refuse_masked("v", v)
+        v = unwrapped("v", v, nan_passes=True)
         base, v = self._operand(base, "base", is_traced(base, v)), jnp.asarray(v)
         if v.shape[-1:] != (self.dim,) or jnp.iscomplexobj(v):
             raise ValueError(
@@ -372,7 +373,7 @@ def _pairwise(space: Geometry, method: str, first: tuple, second: tuple, a: Any,
 
 
 def _as_array(value: Any, like: jax.ShapeDtypeStruct, name: str) -> Array:
-    refuse_masked(name, value)
+    value = unwrapped(name, value, matrices=like.ndim >= 2, nan_passes=True)
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):

@@ -12,7 +12,8 @@ import numpy as np
 import scipy  # Its submodules load when first used.
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced
+from homjax.data import unwrapped
 from homjax.linalg.exponential import METHODS, check_drift
 from homjax.linalg.products import as_real, matmul, squared_norm
 from homjax.spaces.base import AnyMass, Frame, complex_, real
@@ -331,7 +332,7 @@ def _checked(generators: Any, base_point: Any) -> tuple[np.ndarray, np.ndarray]:
 def _numbers(name: str, value: Any) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it defines the space. Build it outside jax.jit.")
-    refuse_masked(name, value)
+    value = unwrapped(name, value)
     try:
         array = np.asarray(value)
     except ValueError:

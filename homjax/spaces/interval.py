@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced
+from homjax.data import unwrapped
 from homjax.spaces.base import Frame, gaussian, real
 from homjax.spaces.flat import Flat, as_shape
 
@@ -147,8 +148,7 @@ def _bound(name: str, value: Any) -> Any:
             f"{name} is traced, but it defines the space. Pass numbers, or sample on "
             "Interval(0, 1) and rescale inside the density, adding the log of the width."
         )
-    refuse_masked(name, value)
-    array = np.asarray(value)
+    array = np.asarray(unwrapped(name, value))
     if array.dtype.kind not in "iuf" or not array.size:
         raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")
     if not np.all(np.isfinite(array)):

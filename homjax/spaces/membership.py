@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from homjax.arguments import is_traced
+from homjax.data import refuse_missing
 from homjax.spaces.base import Point, Space
 from homjax.spaces.operands import FORGIVEN
 from homjax.spaces.product import factors_of
@@ -16,6 +17,7 @@ from homjax.spaces.product import factors_of
 
 def accept_points(space: Space, x: Any, name: str) -> Point:
     """x projected onto the space. If it is far off: an error, or NaN where x is traced."""
+    refuse_missing(name, x)
     points = space.as_points(x, name)
     batch = space.batch_shape(points)
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), points)

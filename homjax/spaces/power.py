@@ -186,6 +186,11 @@ class Power(Space):
         law = (part.reshape(*self.shape, part.size // self._copies) for part in (mean, scale))
         return jnp.sum(self._batched(self.space.log_gaussian)(x, *law))
 
+    def invariant_law(self, mean: Array, scale: Array) -> tuple[Array, Array]:
+        law = (part.reshape(*self.shape, part.size // self._copies) for part in (mean, scale))
+        means, scales = self._batched(self.space.invariant_law)(*law)
+        return means.ravel(), scales.ravel()
+
     def from_coordinates(self, key: Array, u: Array) -> Point:
         rows = u.reshape(*self.shape, u.size // self._copies)
         return self._batched(self.space.from_coordinates)(jax.random.split(key, self.shape), rows)

@@ -218,6 +218,11 @@ class Product(Space):
         law = (self._slices(part, "num_coordinates") for part in (mean, scale))
         return sum(self._each("log_gaussian", self._parts(x), *law))
 
+    def invariant_law(self, mean: Array, scale: Array) -> tuple[Array, Array]:
+        law = (self._slices(part, "num_coordinates") for part in (mean, scale))
+        means, scales = zip(*self._each("invariant_law", *law), strict=True)
+        return jnp.concatenate(means), jnp.concatenate(scales)
+
     def from_coordinates(self, key: Array, u: Array) -> Point:
         parts = self._slices(u, "num_coordinates")
         return self.tree.unflatten(self._each("from_coordinates", self._keys(key), parts))

@@ -12,27 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from homjax.arguments import is_traced, refuse_masked, untraced
+from homjax.arguments import is_traced, untraced
 from homjax.backend import row
+from homjax.data import unwrapped
 from homjax.linalg.products import squared_norm
-from homjax.spaces.base import Point, Position, Space
+from homjax.spaces.base import Point, Space
 from homjax.spaces.factors import map_factors
 from homjax.spaces.flat import Torus
-from homjax.spaces.membership import accept_points
-from homjax.spaces.product import Product, as_space
+from homjax.spaces.orbits import Orbits, as_near, first_in_order
+from homjax.spaces.product import as_space
 from homjax.spaces.separation import Weights, log_variances, scores, separation
 
 # If the elements are no group, at least half of them fail the test of closure.
 _NUM_TESTED = 32
 _LARGEST_JACOBIAN = 256
 _AT_ONCE = 1024  # elements
-_TIED = 0.02  # standard deviations, which is more than the error of a polished mode
-_ROUNDING = 16  # epsilons
 
 _BUILT: "weakref.WeakValueDictionary[tuple, Quotient]" = weakref.WeakValueDictionary()
 
 
-class Quotient(Product):
+class Quotient(Orbits):
     """`space`, with the points `act(g, x)` counted as one for each `g` in `elements`.
 
     Points and the measure are those of `space`, so a normaliser integrates over all the copies. A
@@ -44,7 +43,8 @@ class Quotient(Product):
         space: A space, or a pytree of spaces.
         act: A JAX function of one element and one point, which preserves the space's measure.
             Angles on a `Torus` are wrapped for it.
-        elements: An array, or a dict of arrays, whose first axis runs over a finite group.
+        elements: An array, or a dict of arrays, whose first axis runs over a finite group. A
+            SciPy `Rotation` stands for its matrices.
         near: A point. The copy of the mode that is nearest to it is reported. By default that is
             the copy nearest to `init`, or with no `init`, one that is the same for every key.
 
@@ -52,13 +52,9 @@ class Quotient(Product):
         ValueError: If `act` leaves the space or changes its measure, or the elements are no group.
     """
 
-    # A product of the factors of `space`, so the dynamics and all that walks factors pass through.
-    space: Space
     act: Callable[[Any, Point], Point] | None
     elements: Any
-    near: Point | None
     fingerprint: str
-    _generic_point: Point
     _identity: int
 
     def __init__(
@@ -71,19 +67,13 @@ class Quotient(Product):
         if not callable(act):
             raise TypeError(f"act must be a function of an element and a point, not {act!r}.")
         space = as_space(space, "space in Quotient(...)")
-        near = None if near is None else _as_near(space, near)
-        self._hold(space, act, _as_elements(elements), near)
+        near = as_near(space, near)
+        self._hold(space, near, act=act, elements=_as_elements(elements))
         point, identity, orbit = _check(self)
         digest = hashlib.sha256(b"".join(x.tobytes() for x in jax.tree.leaves((orbit, near))))
         vars(self).update(_generic_point=point, _identity=identity)
         vars(self).update(fingerprint=digest.hexdigest()[:16])
         _BUILT[self.space, self.fingerprint] = self
-
-    def _hold(self, space: Space, act: Any, elements: Any, near: Point | None) -> None:
-        whole = Product(jax.tree.structure(0), (space,))
-        parts = space if type(space) is Product else whole
-        vars(self).update(tree=parts.tree, factors=parts.factors)
-        vars(self).update(space=space, act=act, elements=elements, near=near)
 
     @classmethod
     def from_file(
@@ -93,21 +83,11 @@ class Quotient(Product):
         if (built := _BUILT.get((space, fingerprint))) is not None:
             return built
         quotient = object.__new__(cls)
-        quotient._hold(space, None, elements, near)
-        vars(quotient).update(fingerprint=fingerprint)
+        quotient._hold(space, near, act=None, elements=elements, fingerprint=fingerprint)
         return quotient
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"Spaces are immutable. Make a new Quotient to change {name}.")
 
     def __repr__(self) -> str:
         return f"Quotient({self.space!r}, <{self._order} elements>)"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Quotient) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     @property
     def _key(self) -> tuple:
@@ -138,9 +118,6 @@ class Quotient(Product):
     def _nearest_copy(self, x: Point, near: Point, weights: Weights) -> Point:
         return self._copy(jnp.argmin(self._separations(x, near, weights)), x)
 
-    def violations(self, x: Point) -> dict[str, Array]:
-        return self.space.violations(x)
-
     def log_at(self, base: Point, x: Point) -> Array:
         v = jax.vmap(self.space.log_at, (None, 0))(base, self._orbit(jax.lax.stop_gradient(x)))
         shortest = jnp.nanargmin(squared_norm(v, axis=1))
@@ -151,18 +128,10 @@ class Quotient(Product):
     def aligns(self) -> bool:
         return self.act is not None
 
-    def align(self, x: Point, near: Point, weights: Weights = None) -> Point:
-        x = self._nearest_copy(x, near, weights)
-        return self.space.align(x, near, weights) if self.space.aligns else x
-
-    def reported_copy(self, x: Point, like: Point | None, weights: Weights) -> Point:
-        if self.near is not None:
-            like = self.as_points(self.near, "near")
-        if like is not None:
-            return self.space.reported_copy(self._nearest_copy(x, like, weights), like, weights)
+    def _natural_copy(self, x: Point, weights: Weights) -> Point:
         copies = jax.vmap(lambda x: self.space.reported_copy(x, None, weights))(self._orbit(x))
         table = jax.vmap(lambda copy: scores(self.space, copy, weights))(copies)
-        return row(copies, _first_in_order(table))
+        return row(copies, first_in_order(table))
 
     def log_copies(self, x: Point, weights: Weights = None) -> Array:
         fixing = jnp.maximum(jnp.sum(self._separations(x, x, weights) < 1, dtype=float), 1)
@@ -176,13 +145,6 @@ class Quotient(Product):
     @property
     def ambiguity(self) -> str:
         return " or ".join(filter(None, ["which copy act(g, x) it is given", self.space.ambiguity]))
-
-    def features(self, Q: Position) -> Array:
-        """Those of the copy nearest to one fixed point, which is in general position."""
-        if not self.aligns:
-            return self.space.features(Q)
-        x = self.align(self.point(Q), self.as_points(self._generic_point, "point"))
-        return self.space.features(self.lift(x))
 
     def log_gaussian(self, x: Point, mean: Array, scale: Array) -> Array | float:
         if self.compact:
@@ -208,31 +170,10 @@ def _(space: Quotient, x: Point, cloud: Point) -> Weights:
     return jax.tree.map(lambda logs: jnp.mean(logs, axis=0), each)
 
 
-def _first_in_order(table: Array) -> Array:
-    """The row of (copy, score) with the highest first score. Later scores break its near ties."""
-
-    def narrow(tied: Array, column: Array) -> tuple[Array, None]:
-        highest = jnp.max(jnp.where(tied, column, -jnp.inf))
-        rounding = _ROUNDING * jnp.finfo(column.dtype).eps * jnp.abs(highest)
-        return tied & ~(column < highest - _TIED - rounding), None
-
-    return jnp.argmax(jax.lax.scan(narrow, jnp.ones(len(table), bool), table.T)[0])
-
-
-def _as_near(space: Space, near: Any) -> Point:
-    if is_traced(near):
-        raise TypeError("near is traced, but it defines the space. Build it outside jax.jit.")
-    with untraced():
-        point = jax.device_get(accept_points(space, near, "near"))
-    if batch := space.batch_shape(point):
-        raise ValueError(f"near has leading axes {batch}. Pass one point.")
-    return point
-
-
 def _as_elements(elements: Any) -> Any:
     if is_traced(elements):
         raise TypeError("elements is traced, but it defines the space. Build it outside jax.jit.")
-    refuse_masked("elements", elements)
+    elements = unwrapped("elements", elements, matrices=True)
     form = "Pass an array, or a dict of arrays, whose first axis runs over the group."
     try:
         arrays = jax.tree.map(np.array, elements, is_leaf=lambda node: not isinstance(node, dict))

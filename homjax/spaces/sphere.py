@@ -1,13 +1,17 @@
 """Spheres and projective spaces: a drift is a rotation in one plane."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from homjax.arguments import is_traced
 from homjax.linalg.products import as_real, inner, squared_norm
 from homjax.linalg.series import ratios
 from homjax.spaces.base import Frame, complex_, gaussian
+from homjax.spaces.parts import degrees
 from homjax.spaces.parts.anchored import Anchored, anchor, carry, projector_entries
 from homjax.spaces.parts.logarithms import arc
 from homjax.spaces.parts.quadric import Quadric
@@ -96,6 +100,27 @@ class Sphere(_UnitVectors):
     A point is a unit vector of shape `(n + 1,)`, and densities refer to the uniform measure.
     The momentum is a tangent vector. A step costs O(n).
     """
+
+    def from_degrees(self, latitude: Any, longitude: Any) -> Array:
+        """Points of `Sphere(2)`, from angles in degrees whose axes broadcast.
+
+        x[2] points to latitude 90, and longitude runs from x[0] towards x[1]. A latitude beyond
+        ±90 raises an error, or gives NaN if it is traced.
+        """
+        self._require_globe("from_degrees")
+        return degrees.to_vectors(*degrees.accept(latitude, longitude))
+
+    def to_degrees(self, x: Any) -> tuple[Array, Array]:
+        """The latitudes and the longitudes of points of `Sphere(2)`, the latter in [−180, 180)."""
+        self._require_globe("to_degrees")
+        return degrees.from_vectors(self._operand(x, "x", is_traced(x)))
+
+    def _require_globe(self, method: str) -> None:
+        if self.n != 2:
+            raise ValueError(
+                f"{method} is for Sphere(2), whose points are vectors of three numbers, and not "
+                f"for {self!r}. For plain angles, use np.radians or np.degrees."
+            )
 
 
 class _Projective(_UnitVectors):

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from homjax.spaces.base import Point, Space
+from homjax.spaces.components import Components, Names
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.flat import Euclidean, Positive, Simplex, Torus
 from homjax.spaces.groups import SO, SU, U
@@ -136,6 +137,10 @@ def _encode_space(space: Any, child: Any) -> dict[str, Any]:
         keys = ["space", "elements", "fingerprint"] + ["near"] * (space.near is not None)
         parts = {key: child(key, getattr(space, key)) for key in keys}
         return {"type": "quotient", "fields": parts}
+    if kind is Components:
+        named = {role: tuple(given) for role, given in space.names.items()}
+        parts = named | {"space": space.space, "near": space.near}
+        return {"type": "components", "fields": {key: child(key, parts[key]) for key in parts}}
     if kind is Homogeneous:
         parts = {key: child(key, getattr(space, key)) for key in ("p", "k", "base_point", "expm")}
         return {"type": "homogeneous", "repr": repr(space), "fields": parts}
@@ -229,6 +234,9 @@ def decode(node: Any, arrays: Arrays, missing: list[Missing]) -> Any:
             return _SPACES[node["name"]](*map(child, node["items"]), **node["options"])
         case "quotient":
             return Quotient.from_file(**fields)
+        case "components":
+            named = {role: Names(*fields[role]) for role in ("rows", "columns", "pairs")}
+            return Components(**fields | named)
         case "homogeneous":
             return _homogeneous(node["repr"], **fields)
         case "user_space":

@@ -14,7 +14,8 @@ from homjax.arguments import between, is_traced
 from homjax.backend import namespace, select
 from homjax.dynamics.integrators import Integrator
 from homjax.interop.numpyro.chains import Chains, State, Warm, chains_of, draw, first_state, so_far
-from homjax.interop.numpyro.model import BoundModel, Values
+from homjax.interop.numpyro.model import BoundModel, Symmetry, Values
+from homjax.interop.numpyro.symmetry import Declared
 from homjax.runtime.context import (
     Axes,
     callers_context,
@@ -44,7 +45,7 @@ class HMC(MCMCKernel):
     then do nothing. So `collect_warmup` sees only the point where the warm-up ended.
 
     Args:
-        model: A NumPyro model with no discrete latent site.
+        model: A NumPyro model. Its discrete latent sites are summed out, as under NumPyro's `NUTS`.
         target_accept_prob: The mean acceptance rate to tune for. Raise it to cure divergences.
         init_strategy: One of NumPyro's `init_to_...`. A site on a space starts uniformly at
             random, unless `init_to_value` names it. By default, chains start where a search finds
@@ -58,6 +59,9 @@ class HMC(MCMCKernel):
             refers to the same measures as NumPyro's distributions.
         search: As for `homjax.sample`.
         mode_jumps: As for `homjax.sample`.
+        symmetry: A function from the dict of the latent sites' spaces to a quotient of it, such as
+            `lambda sites: homjax.symmetries.labels(sites, ["means", "weights"])`. Every draw is
+            then the same copy, and a site with simplex support moves on `Simplex`.
 
     Attributes:
         spaces: After a run, the space of each site that moved on one.
@@ -83,6 +87,7 @@ class HMC(MCMCKernel):
         reference: tuple[Callable[[Array], Values], Callable[[Values], Array]] | None = None,
         search: str = "auto",
         mode_jumps: bool = False,
+        symmetry: Symmetry | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model, not {model!r}. Pass the function.")
@@ -98,6 +103,7 @@ class HMC(MCMCKernel):
             Euclidean(), self._kernel, integrator, mass, max_steps, tempering, mode_jumps
         )
         self.model, self._strategy, self._progress = model, init_strategy, progress
+        self._symmetry = None if symmetry is None else Declared(symmetry)
         self._reference = None if reference is None else check_reference(reference)
         self._options: dict[str, Any] = {
             "kernel": self._kernel,
@@ -218,7 +224,7 @@ class HMC(MCMCKernel):
 
     def bind(self, args: tuple, kwargs: dict | None) -> BoundModel:
         """The model with its arguments, as it is now."""
-        model = BoundModel(self.model, args, kwargs)
+        model = BoundModel(self.model, args, kwargs, self._symmetry)
         self.spaces = model.curved
         return model
 

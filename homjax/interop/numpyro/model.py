@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, biject_to, constraints
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.primitives import Messenger
 
-from homjax.arguments import refuse_masked
+from homjax.data import unwrapped
+from homjax.interop.numpyro.enumeration import check_discrete, enumerating
 from homjax.interop.numpyro.supports import space_of, support_of
 from homjax.runtime.tracing import explained_errors
 from homjax.spaces.base import Point, Space
@@ -21,6 +24,18 @@ from homjax.spaces.membership import accept_points
 from homjax.spaces.product import as_space
 
 Values = dict[str, Array]
+Symmetry: TypeAlias = Callable[[dict[str, Space]], Space]
+
+
+class PlainObservations(Messenger):
+    """The model, with rotation objects and data frames in `obs` made into arrays."""
+
+    def process_message(self, msg: dict) -> None:
+        if msg["type"] == "sample" and msg["is_observed"] and not np.ma.is_masked(msg["value"]):
+            matrices = msg["fn"].event_dim >= 2
+            name = f"obs of site {msg['name']!r}"
+            # A NaN may be a filler that the model masks out.
+            msg["value"] = unwrapped(name, msg["value"], matrices=matrices, nan_passes=True)
 
 
 class BoundModel:
@@ -28,21 +43,29 @@ class BoundModel:
 
     *Parameters* are what NumPyro's kernels carry: for each latent site its unconstrained value, or
     its own value if the site is on a space. A *point* is the same numbers in the shapes of `space`.
+    Discrete latent sites are summed out, and so are in neither.
 
     Attributes:
         curved: The spaces of the sites that have one.
         like: The shape and dtype of each parameter.
     """
 
-    def __init__(self, model: Callable, args: tuple, kwargs: dict | None) -> None:
-        self.model, self.args, self.kwargs = model, args, kwargs or {}
+    def __init__(
+        self, model: Callable, args: tuple, kwargs: dict | None, symmetry: Symmetry | None = None
+    ) -> None:
+        self.model, self.args, self.kwargs = PlainObservations(model), args, kwargs or {}
+        self._reorderable = symmetry is not None
+        self._enumerating: Callable[[Callable], Callable] | None = None
         self.curved: dict[str, Space] = {}
         self._spheres: set[str] = set()
 
         def survey() -> Values:
-            sites = self._latent_sites(jax.random.key(0), init_to_uniform)
+            every = self._trace(jax.random.key(0), init_to_uniform)
+            if any(map(is_discrete, every.values())):
+                self._enumerating = enumerating(every)
+            sites = _continuous(every)
             for name, site in sites.items():
-                if space := _space(site, jnp.shape(site["value"])):
+                if space := self._space(site, jnp.shape(site["value"])):
                     self.curved[name] = space
                 if isinstance(site["fn"].support, type(constraints.sphere)):
                     self._spheres.add(name)
@@ -56,17 +79,23 @@ class BoundModel:
             if like.size
         }
         if not factors:
-            raise ValueError("model has no latent site to sample. Leave `obs` out of one.")
-        self.space = as_space(factors)
+            raise ValueError(
+                "model has no latent site to sample that is continuous. Leave `obs` out of one."
+            )
+        self.space = as_space(factors) if symmetry is None else symmetry(factors)
 
     def logdensity(self, x: Point) -> Array:
         """With the Jacobians of NumPyro's transforms. A site on a space needs none."""
         model, flat = self._bind(self.parameters(x))
-        return -potential_energy(model, self.args, self.kwargs, flat)
+        if self._enumerating is None:
+            return -potential_energy(model, self.args, self.kwargs, flat)
+        return -potential_energy(self._enumerating(model), self.args, self.kwargs, flat, enum=True)
 
     def constrain(self, parameters: Values) -> Values:
-        """The value of every latent and deterministic site."""
+        """The value of every continuous latent site, and of every deterministic one."""
         model, flat = self._bind(parameters)
+        if self._enumerating is not None:
+            model = self._enumerating(model)
         values = constrain_fn(model, self.args, self.kwargs, flat, return_deterministic=True)
         return values | {name: parameters[name] for name in self.curved}
 
@@ -107,21 +136,21 @@ class BoundModel:
                 f"{what} must be a dict with every latent site: {', '.join(self.like)}."
                 + some * (what == "init_params")
             )
-        refuse_masked(what, parameters)
         x = {}
         for name, like in self.space.template.items():
             wanted = chains + self.like[name].shape
-            if jnp.shape(parameters[name]) != wanted:
+            given = unwrapped(f"{what}[{name!r}]", parameters[name], matrices=like.ndim >= 2)
+            if jnp.shape(given) != wanted:
                 raise ValueError(
-                    f"{what}[{name!r}] has shape {jnp.shape(parameters[name])}, not {wanted}. "
+                    f"{what}[{name!r}] has shape {jnp.shape(given)}, not {wanted}. "
                     "Pass a point for a site on a space, and an unconstrained value for any other."
                 )
-            x[name] = jnp.reshape(parameters[name], chains + like.shape)
+            x[name] = jnp.reshape(given, chains + like.shape)
         return accept_points(self.space, x, what)
 
     def initial(self, key: Array, strategy: Callable) -> Values:
         """The parameters that one of NumPyro's `init_to_...` strategies picks."""
-        return self._unconstrain(self._latent_sites(key, strategy))
+        return self._unconstrain(_continuous(self._trace(key, strategy)))
 
     def _bind(self, parameters: Values) -> tuple[Callable, Values]:
         """The model with its curved sites set, and the parameters that are left."""
@@ -131,19 +160,27 @@ class BoundModel:
         model = handlers.substitute(handlers.seed(self.model, 0), data=curved)
         return model, {name: value for name, value in parameters.items() if name not in curved}
 
-    def _latent_sites(self, key: Array, strategy: Callable) -> dict[str, dict]:
+    def _trace(self, key: Array, strategy: Callable) -> dict[str, dict]:
+        """Every site, with discrete ones drawn from their priors."""
         given = getattr(strategy, "keywords", {}).get("values", {})
 
         def choose(site: dict) -> Array | None:
             if not _is_latent(site):
                 return None
-            _check(site)
+            if is_discrete(site):
+                check_discrete(site)
+                return None
+            if isinstance(site["fn"], Delta):
+                raise ValueError(
+                    f"Site {site['name']!r} is a Delta. Use numpyro.deterministic for it."
+                )
             shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-            if (space := _space(site, shape)) is None:
+            if (space := self._space(site, shape)) is None:
                 return strategy(site)
             if site["name"] in given:
-                refuse_masked(f"The starting value of {site['name']!r}", given[site["name"]])
-                return jnp.asarray(given[site["name"]], space.template.dtype)
+                what = f"The starting value of {site['name']!r}"
+                start = unwrapped(what, given[site["name"]], matrices=len(shape) >= 2)
+                return jnp.asarray(start, space.template.dtype)
             return space.random(site["kwargs"]["rng_key"]).reshape(shape)
 
         model = handlers.substitute(handlers.seed(self.model, key), substitute_fn=choose)
@@ -154,7 +191,10 @@ class BoundModel:
                     f"Plate {name!r} subsamples, which would bias the draws. Leave out "
                     "subsample_size."
                 )
-        return {name: site for name, site in sites.items() if _is_latent(site)}
+        return sites
+
+    def _space(self, site: dict, shape: tuple[int, ...]) -> Space | None:
+        return space_of(site["fn"].support, shape, self._reorderable) if math.prod(shape) else None
 
     def _unconstrain(self, sites: dict[str, dict]) -> Values:
         return {
@@ -169,15 +209,11 @@ def _is_latent(site: dict) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _space(site: dict, shape: tuple[int, ...]) -> Space | None:
-    return space_of(site["fn"].support, shape) if math.prod(shape) else None
+def is_discrete(site: dict) -> bool:
+    """Whether a site is latent and discrete, and so is summed out."""
+    return _is_latent(site) and site["fn"].support.is_discrete
 
 
-def _check(site: dict) -> None:
-    if site["fn"].support.is_discrete:
-        raise ValueError(
-            f"Site {site['name']!r} is latent and discrete, so it has no gradient. Sum it out, as "
-            "dist.MixtureSameFamily does."
-        )
-    if isinstance(site["fn"], Delta):
-        raise ValueError(f"Site {site['name']!r} is a Delta. Use numpyro.deterministic for it.")
+def _continuous(sites: dict[str, dict]) -> dict[str, dict]:
+    latent = {name: site for name, site in sites.items() if _is_latent(site)}
+    return {name: site for name, site in latent.items() if not is_discrete(site)}

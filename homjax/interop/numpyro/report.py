@@ -23,7 +23,7 @@ from homjax.diagnostics.wording import NUMPYRO, worded_for
 from homjax.interop.numpyro.chains import so_far
 from homjax.interop.numpyro.kernel import HMC
 from homjax.interop.numpyro.masks import Mask, mask_of, without_fillers
-from homjax.interop.numpyro.model import Values
+from homjax.interop.numpyro.model import PlainObservations, Values, is_discrete
 from homjax.spaces.base import Space
 from homjax.spaces.flat import Euclidean
 from homjax.spaces.product import as_space
@@ -156,13 +156,20 @@ def _masks(observed: Callable[[Values], dict[str, _Site]], draws: Values) -> dic
 
 def _observed(mcmc: Any, x: Values, needed: bool = True) -> dict[str, _Site]:
     """The law and the value of each observed site, given the latent sites `x`."""
-    model = handlers.substitute(handlers.seed(mcmc.sampler.model, 0), data=x)
+    model = handlers.substitute(handlers.seed(PlainObservations(mcmc.sampler.model), 0), data=x)
     found = {}
     for name, site in handlers.trace(model).get_trace(*mcmc._args, **mcmc._kwargs).items():
         if site["type"] != "sample":
             continue
         law, value = site["fn"], site["value"]
-        if not site["is_observed"]:
+        if is_discrete(site):
+            if needed:
+                raise ValueError(
+                    f"Site {name!r} was summed out, so the draws do not fix the law of the "
+                    "observations. Pass a function as log_likelihood, and what Predictive gives as "
+                    "posterior_predictive."
+                )
+        elif not site["is_observed"]:
             if np.size(value) and (name not in x or mcmc.postprocess_fn is not None):
                 raise ValueError(
                     f"The model cannot be evaluated at the draws, since site {name!r} was not "

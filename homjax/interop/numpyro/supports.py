@@ -12,7 +12,7 @@ from numpyro.distributions import biject_to, constraints
 
 from homjax.spaces.base import Space
 from homjax.spaces.correlation import Correlation
-from homjax.spaces.flat import Torus
+from homjax.spaces.flat import Simplex, Torus
 from homjax.spaces.interval import Interval
 from homjax.spaces.operands import FORGIVEN
 from homjax.spaces.ordered import Ordered
@@ -127,7 +127,10 @@ def support_of(space: Space) -> tuple[constraints.Constraint, float]:
         half = (space.n + 1) / 2
         return constraints.sphere, math.log(2) + half * math.log(math.pi) - math.lgamma(half)
     if isinstance(space, Torus):
-        return constraints.independent(constraints.circular, 1), space.n * math.log(2 * math.pi)
+        angles = (
+            constraints.independent(constraints.circular, 1) if space.n else constraints.circular
+        )
+        return angles, space.dim * math.log(2 * math.pi)
     if isinstance(space, Interval):
         each, widths = constraints.interval(space.low, space.high), space.high - space.low
         log_mass = float(np.sum(np.broadcast_to(np.log(widths), space.shape)))
@@ -141,14 +144,23 @@ def support_of(space: Space) -> tuple[constraints.Constraint, float]:
     return OnSpace(space), 0.0 if space.compact else math.inf
 
 
-def space_of(constraint: constraints.Constraint, shape: tuple[int, ...]) -> Space | None:
-    """The space of a site's whole value, or None if NumPyro's transform is to serve."""
+def space_of(
+    constraint: constraints.Constraint, shape: tuple[int, ...], reorderable: bool = False
+) -> Space | None:
+    """The space of a site's whole value, or None if NumPyro's transform is to serve.
+
+    A `reorderable` one keeps the site's first axis. NumPyro's transform of a simplex does not.
+    """
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     space: Space
     if isinstance(constraint, type(constraints.circular)):
-        return Torus(math.prod(shape))
-    if isinstance(constraint, type(constraints.sphere)):
+        if not reorderable:
+            return Torus(math.prod(shape))
+        space = Torus(*shape[-1:])
+    elif reorderable and isinstance(constraint, type(constraints.simplex)) and shape[-1] > 1:
+        space = Simplex(shape[-1])
+    elif isinstance(constraint, type(constraints.sphere)):
         space = Sphere(shape[-1] - 1)
     elif isinstance(constraint, OnSpace):
         space = constraint.space

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import LKJ, Distribution, constraints
 
-from homjax.arguments import is_traced, refuse_masked
+from homjax.arguments import is_traced
+from homjax.data import unwrapped
 from homjax.interop.numpyro.supports import as_site_space, forgiving, support_of
 from homjax.spaces.base import Space
 from homjax.spaces.correlation import Correlation
@@ -51,7 +52,7 @@ class Uniform(Distribution):
         return _draw(key, self.space, tuple(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        refuse_masked("value", value)
+        value = unwrapped("value", value, matrices=self.event_dim >= 2)
         level = 0.0 - support_of(self.space)[1]
         # A compact space has no edge that a traced value could cross, and a check costs a step.
         if self.space.compact and is_traced(value):
