@@ -20,6 +20,7 @@ from homjax.search.modes import REAL_SHARE, ModeTable, blank_table, weigh
 from homjax.search.newton import Agreement, LaplaceFit, agreement
 from homjax.search.optimum import Optimum
 from homjax.search.rounds import explore
+from homjax.search.splits import with_splits
 from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.separation import weights_round
 
@@ -76,7 +77,8 @@ def search(land: Landscape, seed: Array, init: Point | None, effort: Effort) -> 
     xp, explores = land.xp, init is None or effort.always_explores
     known, starts = (None, None) if init is None else _from_points(land, seed, init, effort)
     if known is None or explores:
-        table, unsure, still_finding = explore(land, seed, effort, known)
+        explored = explore(land, seed, effort, known)
+        table, unsure, still_finding = with_splits(land, seed, effort, explored)
     else:
         table, unsure, still_finding = known, xp.asarray(False), xp.asarray(False)
 

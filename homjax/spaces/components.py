@@ -136,6 +136,21 @@ class Components(Orbits):
         signs = jnp.where(leanings[order] < 0, -1, 1) * jnp.arange(self.size, 0, -1)
         return self.space.reported_copy(self._copy(self._signed(order, signs), x), None, weights)
 
+    @property
+    def can_split(self) -> bool:
+        """Whether two components may lie side by side, as orthogonal columns cannot."""
+        return self.size > 1 and not self._of(Columns)
+
+    def split(self, x: Point, source: Array, moved: Array, towards: Array, step: Array) -> Point:
+        """x with the component `moved` put beside `source`, a `step` of the way to `towards`."""
+
+        def of_factor(role: Role, part: Point) -> Point:
+            return (
+                role.split(part, source, moved, towards, step) if isinstance(role, Rows) else part
+            )
+
+        return self._with_each(of_factor, x)
+
     def log_at(self, base: Point, x: Point) -> Array:
         return self.space.log_at(base, self._nearest_copy(x, base, None))
 

@@ -96,8 +96,8 @@ class Rows(Role):
 
     def costs(self, x: Point, near: Point, weights: Weights) -> Array:
         """(place, component) The separation of each component of x from each of `near`."""
-        component, ours, weights = self._split(x, weights)
-        _, theirs, _ = self._split(near, None)
+        component, ours, weights = self._in_rows(x, weights)
+        _, theirs, _ = self._in_rows(near, None)
 
         def at_place(there: Point, weights: Weights) -> Array:
             return jax.vmap(lambda one: separation(component, one, there, weights))(ours)
@@ -106,14 +106,25 @@ class Rows(Role):
 
     def scores(self, x: Point, weights: Weights) -> Array:
         """(component, score) By which to put them in order."""
-        component, ours, weights = self._split(x, weights)
+        component, ours, weights = self._in_rows(x, weights)
 
         def of_component(one: Point, weights: Weights) -> Array:
             return scores(component, component.reported_copy(one, None, weights), weights)
 
         return jax.vmap(of_component)(ours, weights)
 
-    def _split(self, x: Point, weights: Weights) -> tuple[Space, Point, Weights]:
+    def split(self, x: Point, source: Array, moved: Array, towards: Array, step: Array) -> Point:
+        """As `Components.split`. Proportions are shared between the two."""
+        if isinstance(self.factor, Simplex):
+            return x.at[jnp.stack([source, moved])].set((x[source] + x[moved]) / 2)
+
+        def as_copy_of(component: Array) -> Point:
+            return jax.tree.map(lambda leaf: leaf.at[moved].set(leaf[component]), x)
+
+        base = as_copy_of(source)
+        return self.factor.exp_at(base, step * self.factor.log_at(base, as_copy_of(towards)))
+
+    def _in_rows(self, x: Point, weights: Weights) -> tuple[Space, Point, Weights]:
         """The space of one component, and the point and the weights with a row for each."""
         factor = self.factor
         if isinstance(factor, Power):
