@@ -64,9 +64,8 @@ def with_splits(land: Landscape, seed: Array, effort: Effort, found: Explored) -
         return _Rounds(now.number + 1, xp.where(gained, 0, now.barren + 1).astype(np.int32), table)
 
     last = land.backend.loop(going, one_round, _Rounds(xp.int32(0), xp.int32(0), found.table))
-    has_gained = last.number > last.barren
-    unsure = xp.where(has_gained, last.barren < _PATIENCE, found.unsure)
-    return found._replace(table=last.table, unsure=unsure)
+    # Few random climbs ever reach a mixture's best mode, so the splits say whether to doubt it.
+    return found._replace(table=last.table, unsure=last.barren < _PATIENCE)
 
 
 def _mixtures(space: Space) -> dict[int, Components]:

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from homjax.spaces.base import Point
+from homjax.spaces.base import Point, Position
 from homjax.spaces.groups import SO
 from homjax.spaces.orbits import Orbits, as_near, first_in_order
 from homjax.spaces.product import Product, as_space
-from homjax.spaces.roles import Change, Columns, Pairs, Role, Rows
+from homjax.spaces.roles import Change, Columns, Pairs, Role, Rows, with_projections
 from homjax.spaces.separation import Weights, log_variances, separation
 
 Kind = TypeVar("Kind", bound=Role)
@@ -150,6 +150,17 @@ class Components(Orbits):
             )
 
         return self._with_each(of_factor, x)
+
+    def features(self, Q: Position) -> Array:
+        """Each of a component's features, sorted across the components.
+
+        Those of the copy nearest to a fixed point would leap wherever two of its many copies tie.
+        Warm-up would take the leaps for slow mixing, and ten labels would cost up to 50 times more.
+        """
+        parts = self._each("features", self._parts(Q))
+        table = jnp.concatenate([role.table(parts[i]) for i, role in self._roles.items()], axis=1)
+        others = [part for i, part in enumerate(parts) if i not in self._roles]
+        return jnp.concatenate([jnp.sort(with_projections(table), axis=0).ravel(), *others])
 
     def log_at(self, base: Point, x: Point) -> Array:
         return self.space.log_at(base, self._nearest_copy(x, base, None))

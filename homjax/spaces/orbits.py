@@ -1,7 +1,6 @@
 """What all quotients by a finite group share, whether or not they list the group."""
 
 import abc
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from homjax.arguments import is_traced, untraced
-from homjax.spaces.base import Point, Position, Space
+from homjax.spaces.base import Point, Space
 from homjax.spaces.membership import accept_points
 from homjax.spaces.product import Product
 from homjax.spaces.separation import Weights
@@ -68,20 +67,6 @@ class Orbits(Product):
         if like is None:
             return self._natural_copy(x, weights)
         return self.space.reported_copy(self._nearest_copy(x, like, weights), like, weights)
-
-    def features(self, Q: Position) -> Array:
-        """Those of the copy nearest to one fixed point, which is in general position."""
-        if not self.aligns:
-            return self.space.features(Q)
-        x = self.align(self.point(Q), self.as_points(self._generic_point, "point"))
-        return self.space.features(self.lift(x))
-
-    @functools.cached_property
-    def _generic_point(self) -> Point:
-        with untraced():
-            return jax.device_get(
-                jax.jit(self.space.random)(jax.random.key(1, impl="threefry2x32"))
-            )
 
 
 def first_in_order(table: Array, among: Array | None = None) -> Array:

@@ -16,7 +16,7 @@ from homjax.arguments import is_traced, untraced
 from homjax.backend import row
 from homjax.data import unwrapped
 from homjax.linalg.products import squared_norm
-from homjax.spaces.base import Point, Space
+from homjax.spaces.base import Point, Position, Space
 from homjax.spaces.factors import map_factors
 from homjax.spaces.flat import Torus
 from homjax.spaces.orbits import Orbits, as_near, first_in_order
@@ -55,6 +55,7 @@ class Quotient(Orbits):
     act: Callable[[Any, Point], Point] | None
     elements: Any
     fingerprint: str
+    _generic_point: Point
     _identity: int
 
     def __init__(
@@ -145,6 +146,13 @@ class Quotient(Orbits):
     @property
     def ambiguity(self) -> str:
         return " or ".join(filter(None, ["which copy act(g, x) it is given", self.space.ambiguity]))
+
+    def features(self, Q: Position) -> Array:
+        """Those of the copy nearest to one fixed point, which is in general position."""
+        if not self.aligns:
+            return self.space.features(Q)
+        x = self.align(self.point(Q), self.as_points(self._generic_point, "point"))
+        return self.space.features(self.lift(x))
 
     def log_gaussian(self, x: Point, mean: Array, scale: Array) -> Array | float:
         if self.compact:

@@ -23,6 +23,8 @@ from homjax.spaces.power import Power
 from homjax.spaces.separation import Weights, scores, separation
 from homjax.spaces.stiefel import Stiefel
 
+_NUM_PROJECTIONS = 3
+
 
 class Change(NamedTuple):
     """Place i takes the component `order[i]`, with its columns times `signs[i]`."""
@@ -50,6 +52,10 @@ class Role(abc.ABC):
     @abc.abstractmethod
     def by_component(self, values: Array) -> tuple[Array, int]:
         """Its weights or its coordinates, reshaped, and the axis along which a change mixes them."""
+
+    @abc.abstractmethod
+    def table(self, features: Array) -> Array:
+        """(component, feature) Continuous functions of its features, which signs do not alter."""
 
     def pooled_logs(self, logs: Array) -> Array:
         """Log variances that are the same for all the parts that a change exchanges."""
@@ -81,13 +87,18 @@ class Rows(Role):
     def size(self) -> int | None:
         if isinstance(self.factor, Power):
             return self.factor.shape[0]
-        return self.factor.template.shape[0] if _is_array(self.factor, axes=1) else None
+        return self.factor.template.shape[0] if _is_array(self.factor) else None
 
     def changed(self, change: Change, x: Point) -> Point:
         return jax.tree.map(lambda leaf: leaf[change.order], x)
 
     def by_component(self, values: Array) -> tuple[Array, int]:
         return values.reshape(self.size, -1), 0
+
+    def table(self, features: Array) -> Array:
+        if isinstance(self.factor, Torus):  # It lists all the cosines, and then all the sines.
+            return features.reshape(2, -1).T
+        return features.reshape(self.size, -1)
 
     def pooled_law(self, mean: Array, scale: Array) -> tuple[Array, Array]:
         if isinstance(self.factor, Simplex):  # Its coordinates are the log odds against the last.
@@ -153,6 +164,9 @@ class Columns(Role):
         # A frame has one weight in all.
         return values.reshape(-1, 1 if self.factor.compact else self.size), 1
 
+    def table(self, features: Array) -> Array:
+        return jnp.abs(with_projections(features.reshape(-1, self.size).T))
+
     def _centre(self, means: Array, axis: int) -> Array:
         return jnp.zeros_like(means)
 
@@ -173,11 +187,11 @@ class Pairs(Role):
     @property
     def size(self) -> int | None:
         factor = self.factor
-        is_rows = isinstance(factor, Power) and _is_array(factor.space, axes=1)
-        if not (is_rows or _is_array(factor, axes=2)):
+        is_rows = isinstance(factor, Power) and isinstance(factor.space, Simplex)
+        if not (is_rows or isinstance(factor, Euclidean | Positive)):
             return None
         shape = factor.template.shape
-        return shape[0] if shape == (shape[0], shape[0]) else None
+        return shape[0] if len(shape) == 2 and shape[0] == shape[1] else None
 
     def changed(self, change: Change, x: Array) -> Array:
         return x[change.order][:, change.order]
@@ -185,13 +199,28 @@ class Pairs(Role):
     def by_component(self, values: Array) -> tuple[Array, int]:
         return values.ravel(), 0
 
+    def table(self, features: Array) -> Array:
+        matrix = features.reshape(self.size, self.size)
+        return jnp.column_stack([jnp.diagonal(matrix), jnp.sort(matrix, axis=1)])
 
-def _is_array(space: Space, axes: int) -> bool:
-    """Whether it has so many axes, and stays the same if the entries along them are reordered."""
+
+def with_projections(table: Array) -> Array:
+    """A table (row, column) with a few more columns, which are generic sums of the others.
+
+    Sorting each column, or dropping its signs, loses which entries went together. These keep that,
+    so that the search does not take two modes for one.
+    """
+    count = table.shape[1]
+    weights = np.sin(np.arange(1, count * _NUM_PROJECTIONS + 1) ** 2.0) / math.sqrt(count)
+    mixed = matmul(table, jnp.asarray(weights.reshape(count, -1), table.dtype))
+    return jnp.concatenate([table, mixed], axis=1)
+
+
+def _is_array(space: Space) -> bool:
+    """Whether it has a first axis, and stays the same if the entries along that are reordered."""
     if not isinstance(space, Euclidean | Positive | Simplex | Torus | Interval):
         return False
-    if len(shape := space.template.shape) < axes:
+    if not (shape := space.template.shape):
         return False
     bounds = (space.low, space.high) if isinstance(space, Interval) else ()
-    rows = (np.broadcast_to(bound, shape).reshape(math.prod(shape[:axes]), -1) for bound in bounds)
-    return all(np.all(bound == bound[0]) for bound in rows)
+    return all(np.ptp(np.broadcast_to(bound, shape), axis=0).max() == 0 for bound in bounds)
