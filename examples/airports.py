@@ -17,24 +17,15 @@ from vega_datasets import local_data
 import homjax as hj
 from homjax.distributions import VonMisesFisher
 
-EARTH = 6371.0  # km
+GLOBE, EARTH = hj.Sphere(2), 6371.0  # its radius, in km
 BLUE, ORANGE = "#0072b2", "#d55e00"
-
-
-def unit_vectors(longitude, latitude):
-    a, b = np.radians(longitude), np.radians(latitude)
-    return np.stack([np.cos(b) * np.cos(a), np.cos(b) * np.sin(a), np.sin(b)], axis=-1)
-
-
-def degrees(x):
-    return np.degrees(np.arctan2(x[..., 1], x[..., 0])), np.degrees(np.arcsin(x[..., 2]))
 
 
 # The 48 contiguous states.
 table = local_data.airports().dropna().query("24 < latitude < 50 and -125 < longitude < -66")
 table = table[table["state"] != "DC"]
 names, state, counts = np.unique(table["state"], return_inverse=True, return_counts=True)
-airports = unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+airports = np.asarray(GLOBE.from_degrees(table["latitude"], table["longitude"]))
 averages = np.array([airports[state == i].mean(axis=0) for i in range(len(names))])
 lengths = np.linalg.norm(averages, axis=1)
 alone = 1 / (1 - lengths)  # Each state's own maximum likelihood concentration.
@@ -82,13 +73,15 @@ def draw(result):
     centres = np.mean(result.draws["centre"], axis=(0, 1))
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
 
-    left.scatter(*degrees(airports), s=2, color="0.65", linewidth=0, label="Airport")
+    left.scatter(*GLOBE.to_degrees(airports)[::-1], s=2, color="0.65", linewidth=0, label="Airport")
     east = np.cross([0, 0, 1], centres) / np.hypot(*centres.T[:2])[:, None]
     turn = np.linspace(0, 2 * np.pi, 60)[:, None, None]
     outwards = np.cos(turn) * east + np.sin(turn) * np.cross(centres, east)
     angle = np.arccos(1 - np.log(2) / np.median(kappa, axis=0))[:, None]
     rings = left.plot(
-        *degrees(np.cos(angle) * centres + np.sin(angle) * outwards), color=BLUE, lw=1
+        *GLOBE.to_degrees(np.cos(angle) * centres + np.sin(angle) * outwards)[::-1],
+        color=BLUE,
+        lw=1,
     )
     rings[0].set_label("Circle that holds half of a state's fitted distribution")
     left.set(xlabel="Longitude", ylabel="Latitude", aspect=1.3)

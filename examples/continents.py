@@ -16,13 +16,8 @@ from global_land_mask import globe
 import homjax as hj
 from homjax import plot
 
-EARTH = 6371.0  # km
+SPHERE, EARTH = hj.Sphere(2), 6371.0  # its radius, in km
 ORANGE = "#d55e00"
-
-
-def unit_vectors(longitude, latitude):
-    a, b = np.radians(longitude), np.radians(latitude)
-    return np.stack([np.cos(b) * np.cos(a), np.cos(b) * np.sin(a), np.sin(b)], axis=-1)
 
 
 def coast(west, east, south, north, spacing):
@@ -30,7 +25,8 @@ def coast(west, east, south, north, spacing):
     longitude, latitude = np.arange(west, east, 0.25), np.arange(south, north, 0.25)
     land = globe.is_land(latitude[:, None], longitude[None, :])
     line = max(contourpy.contour_generator(longitude, latitude, land).lines(0.5), key=len)
-    x = unit_vectors(*(line if line[0, 1] > line[-1, 1] else line[::-1]).T)
+    line = line if line[0, 1] > line[-1, 1] else line[::-1]
+    x = np.asarray(SPHERE.from_degrees(line[:, 1], line[:, 0]))
     along = EARTH * np.cumsum(np.linalg.norm(np.diff(x, axis=0, prepend=x[:1]), axis=1))
     return x[np.searchsorted(along, np.arange(0, along[-1], spacing))]
 
@@ -53,10 +49,11 @@ def run(**options):
 def euler_pole(point):
     """The rotation as geologists give it: where its axis meets the Earth, and its angle."""
     R = point["rotation"]
-    x, y, z = axis = jnp.stack([R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1]])
+    axis = jnp.stack([R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1]])
+    latitude, longitude = SPHERE.to_degrees(SPHERE.project(axis))
     return {
-        "latitude": jnp.degrees(jnp.arctan2(z, jnp.hypot(x, y))),
-        "longitude": jnp.degrees(jnp.arctan2(y, x)),
+        "latitude": latitude,
+        "longitude": longitude,
         "angle": jnp.degrees(jnp.arctan2(jnp.linalg.norm(axis), jnp.trace(R) - 1)),
         "gap": point["gap"],
     }
@@ -64,7 +61,9 @@ def euler_pole(point):
 
 def draw(result):
     america, opposite = coast(-85, -30, -58, 13, spacing=50), coast(-20, 55, -37, 33, spacing=50)
-    ax = plot.globe(brazil, center=unit_vectors(-12, -8), s=10, label="Points that are fitted")
+    ax = plot.globe(
+        brazil, center=SPHERE.from_degrees(-8, -12), s=10, label="Points that are fitted"
+    )
     plot.paths(america, ax=ax, linewidth=0.7, label="Today's coasts")
     plot.paths(opposite, ax=ax, linewidth=0.7)
     some = np.asarray(result.draws["rotation"][:, ::100])

@@ -16,7 +16,7 @@ from homjax import plot
 def draw():
     rng = np.random.default_rng(0)
     mosaic = [
-        ["globe", "equal_area", "equal_area", "rotations"],
+        ["globe", "equal_area", "stereonet", "rotations"],
         ["torus", "poincare", "hyperboloid", "ellipses"],
         ["paths", "energies", "cone", "poses"],
     ]
@@ -25,10 +25,14 @@ def draw():
     mean = np.array([0.48, 0.64, 0.6])
     directions = stats.vonmises_fisher(mean, 10).rvs(600, rng)
     plot.globe(directions, lambda x: 10 * x @ mean, ax=axes["globe"])
-    plot.equal_area(directions, lambda x: 10 * x @ mean, ax=axes["equal_area"])
+    plot.equal_area(directions, contours=0.9, ax=axes["equal_area"])
+
+    sites = hj.Sphere(2).from_degrees([50, -35], [10, 200])
+    samples = [stats.vonmises_fisher(site, 25).rvs(20, rng) for site in np.asarray(sites, float)]
+    plot.cone(sites, 0.45, ax=plot.stereonet(samples, ax=axes["stereonet"]))
 
     turns = Rotation.from_rotvec(rng.normal(size=(500, 3)) * [0.05, 0.05, 0.25])
-    plot.rotations(turns.as_matrix(), ax=axes["rotations"])
+    plot.rotations(turns, ax=axes["rotations"])
 
     first = rng.vonmises(2.5, 1.5, 600)
     angles = np.stack([first, rng.vonmises(first - 2, 8)], axis=1)

@@ -4,7 +4,6 @@ Characters i and j share a chapter with log-odds c + (U diag(λ) Uᵀ)ᵢⱼ. U 
 Stiefel(77, 3) a priori, λ is N(0, 16²) and c is N(0, 10²).
 """
 
-import itertools
 from pathlib import Path
 
 import jax
@@ -22,13 +21,8 @@ edges = networkx.to_numpy_array(graph, weight=None)
 pairs = np.triu(np.ones_like(edges), 1)
 
 # The density ignores the order and the signs of the columns of U, so count those copies as one.
-changes = itertools.product(itertools.permutations(range(3)), itertools.product([1, -1], repeat=3))
-orders, signs = zip(*changes, strict=True)
-space = hj.Quotient(
-    {"U": hj.Stiefel(len(graph), 3), "weights": hj.Euclidean(3), "intercept": hj.Euclidean()},
-    lambda g, x: x | {"U": x["U"][:, g["order"]] * g["sign"], "weights": x["weights"][g["order"]]},
-    {"order": orders, "sign": signs},
-)
+parts = {"U": hj.Stiefel(len(graph), 3), "weights": hj.Euclidean(3), "intercept": hj.Euclidean()}
+space = hj.symmetries.columns(parts, "U", ["weights"])
 
 
 def log_odds(point):
@@ -46,10 +40,9 @@ def probabilities(point):
     return (pairs + pairs.T) * jax.nn.sigmoid(log_odds(point))
 
 
-def invariants(point):
-    """What does not depend on the order and signs of the columns of U."""
+def of_interest(point):
     return {
-        "weights": jnp.sort(point["weights"]),
+        "weights": point["weights"],
         "intercept": point["intercept"],
         "degrees": probabilities(point).sum(axis=1),
     }
@@ -78,5 +71,5 @@ def draw(result):
 
 if __name__ == "__main__":
     result = run()
-    print(result.summary(invariants, max_rows=6))
+    print(result.summary(of_interest, max_rows=6))
     draw(result).savefig(Path(__file__).with_suffix(".png"))

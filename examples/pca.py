@@ -20,9 +20,11 @@ count, n = tumours.data.shape
 k = 3
 S = np.corrcoef(tumours.data.T)
 classical = np.linalg.eigh(S).eigenvectors[:, ::-1][:, :k]
-classical = classical * np.sign(classical.sum(axis=0))
+classical = classical * np.sign(classical.max(axis=0) + classical.min(axis=0))
 
-space = {"loadings": hj.Stiefel(n, k), "scales": hj.Positive(k), "noise": hj.Positive()}
+# The model ignores the order and the signs of the columns, so count its 48 equal modes as one.
+parts = {"loadings": hj.Stiefel(n, k), "scales": hj.Positive(k), "noise": hj.Positive()}
+space = hj.symmetries.columns(parts, "loadings", ["scales"])
 
 
 def logdensity(point):
@@ -34,16 +36,8 @@ def logdensity(point):
     return -0.5 * (count * (logdet + trace) + jnp.sum(signal) / 5**2 + noise)
 
 
-def canonical(point):
-    """The model ignores the order and signs of the columns, so pick one of the 48 equal modes."""
-    order = jnp.argsort(point["scales"], descending=True)
-    W = point["loadings"][:, order]
-    signs = jnp.sign(jnp.sum(W * classical, axis=0))
-    return point | {"loadings": W * signs, "scales": point["scales"][order]}
-
-
 def run(**options):
-    return hj.sample(jax.random.key(0), logdensity, space, keep=canonical, **options)
+    return hj.sample(jax.random.key(0), logdensity, space, **options)
 
 
 def angle_to_classical(W):

@@ -59,6 +59,7 @@ _SPACES = [
     hj.RealProjective(2),
     hj.ComplexProjective(2),
     hj.Torus(2),
+    hj.Torus(),
     hj.Euclidean(),
     hj.Positive(2, 2),
     hj.Simplex(3),
@@ -103,6 +104,7 @@ COMPACT = {name: space for name, space in SPACES.items() if space.compact}
 # Each of these runs the code of a sibling of another size or kind, so `make test` may leave it out.
 REPEATS = (
     "Sphere(1)",
+    "Torus()",
     "RealProjective(2)",
     "Hyperbolic(1)",
     "U(1)",

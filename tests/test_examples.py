@@ -18,6 +18,7 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import scale
 
+import homjax as hj
 from examples import attitude, covariance, gallery, karate, lattice, network, pca, stool
 from tests.cases import as_users
 from tests.closed_forms import derivative, rotation_fisher_log_z
@@ -162,7 +163,9 @@ def test_continents_fit_as_bullard_found():
     result = continents.run()
     assert not result.warnings
     # Bullard, Everett and Smith (1965) fitted the continental shelves: 57° about 44° N, 30.6° W.
-    published = Rotation.from_rotvec(57 * continents.unit_vectors(-30.6, 44.0), degrees=True)
+    published = Rotation.from_rotvec(
+        57 * np.array(hj.Sphere(2).from_degrees(44.0, -30.6)), degrees=True
+    )
     mean = Rotation.from_matrix(np.concatenate(result.draws["rotation"])).mean()
     assert np.degrees((mean * published.inv()).magnitude()) < 4
     pole = continents.euler_pole({"rotation": published.as_matrix(), "gap": 0})

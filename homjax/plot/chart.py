@@ -13,7 +13,6 @@ from homjax.plot.inputs import Axes, as_axes
 
 INK, GRID = "#22303c", "#8b97a3"
 COLORS = ("#d55e00", "#009e73", "#0072b2")
-BEHIND = 0.2  # What is left of the opacity of anything on the far side.
 _SHADES = ("#ffffff", "#dcebf3", "#a9d2e3", "#6fb3d2", "#3f8fc0")
 _PIXELS, _PIXELS_FOR_DRAWS = 400, 160
 _CONTOUR = "#174a7c"
@@ -24,6 +23,7 @@ class Chart(abc.ABC):
 
     size = (4.5, 4.5)
     corner = (1.0, 1.0)  # The chart lies between −corner and corner.
+    behind = 0.2  # What is left of the opacity of anything on the far side.
 
     @abc.abstractmethod
     def accept(self, name: str, points: Any) -> np.ndarray:
@@ -52,7 +52,7 @@ class Chart(abc.ABC):
 
     def mark_behind(self, dots: Any, front: np.ndarray) -> None:
         """Set apart the dots of a scatter that are on the far side. By default they fade."""
-        dots.set_alpha(dots.get_alpha() * np.where(front, 1, BEHIND))
+        dots.set_alpha(dots.get_alpha() * np.where(front, 1, self.behind))
 
     def in_front(self, points: np.ndarray) -> np.ndarray:
         """Whether points face the viewer."""
@@ -199,7 +199,9 @@ def _outline(chart: Chart, ax: Axes, contours: Contours) -> None:
     image, levels = np.clip(image, finite.min(), finite.max()), sorted(names)
     style: dict[str, Any] = {"colors": _CONTOUR, "linewidths": 0.9, "linestyles": "solid"}
     lines = ax.contour(*_centres(chart, len(image)), image, levels, zorder=4, **style)
-    ax.clabel(lines, fmt=names, fontsize="x-small")
+    halo = require("matplotlib.patheffects", "plot").withStroke(linewidth=2.5, foreground="white")
+    for label in ax.clabel(lines, fmt=names, fontsize="x-small"):
+        label.set_path_effects([halo])
 
 
 def _shade(chart: Chart, ax: Axes, log_density: np.ndarray) -> None:

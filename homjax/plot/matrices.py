@@ -14,10 +14,12 @@ from homjax.plot.sphere import facing
 _LABEL: dict[str, Any] = {
     "ha": "center",
     "va": "center",
-    "bbox": {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0},
+    "color": "white",
+    "fontweight": "bold",
     "zorder": 5,  # above the draws
 }
-_LEAST_LABEL_RADIUS = 0.12
+_BADGE = {"boxstyle": "circle,pad=0.2", "edgecolor": "white", "linewidth": 1.5}
+_LEAST_LABEL_RADIUS = 0.15
 
 
 def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
@@ -35,7 +37,7 @@ def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **styl
         tip = chart.project(R[..., j].reshape(-1, 3).mean(axis=0))
         ax.plot([0, tip[0]], [0, tip[1]], color=color, linewidth=1.5, zorder=2)
         x, y = _label_place(tip)
-        ax.text(x, y, name, color=color, **_LABEL)
+        ax.text(x, y, name, bbox=_BADGE | {"facecolor": color}, **_LABEL)
         scatter(chart, ax, R[..., j], ({} if "c" in style else {"color": color}) | style)
     return ax
 

@@ -21,6 +21,7 @@ class Stereonet(SphereChart):
     """Schmidt's net: Lambert's equal-area projection of the lower hemisphere, seen from above."""
 
     axial: bool
+    behind = 0.45
 
     def project(self, points: np.ndarray) -> np.ndarray:
         if self.axial:

@@ -8,7 +8,7 @@ import numpy as np
 from homjax.arguments import between
 from homjax.dynamics.trajectory import Trajectory
 from homjax.extras import require
-from homjax.plot.chart import BEHIND, COLORS, GRID, INK, chart_of
+from homjax.plot.chart import COLORS, GRID, INK, chart_of
 from homjax.plot.inputs import Axes, as_array, as_axes
 
 _NO_PATH = "Pass the result of homjax.trajectory(..., path=True)."
@@ -42,7 +42,7 @@ def paths(
         lines.set(array=_at_midpoints(values, points.shape[:-1])[keep], edgecolor=None)
     lines.set(**style)
     if keep.any():
-        lines.set_alpha(style.get("alpha", 1.0) * np.where(front[keep], 1, BEHIND))
+        lines.set_alpha(style.get("alpha", 1.0) * np.where(front[keep], 1, chart.behind))
     ax.add_collection(lines)
     ax.autoscale_view()
     if colorbar is not None:

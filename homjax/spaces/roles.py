@@ -51,7 +51,7 @@ class Role(abc.ABC):
 
     @abc.abstractmethod
     def by_component(self, values: Array) -> tuple[Array, int]:
-        """Its weights or its coordinates, reshaped, and the axis along which a change mixes them."""
+        """Its weights or coordinates, reshaped, and the axis along which a change mixes them."""
 
     @abc.abstractmethod
     def table(self, features: Array) -> Array:

@@ -43,6 +43,8 @@ LAWS = {
     "matrix Fisher": (hd.MatrixFisher, turned([0, 0, 0], [2, 2, -2], [4, 2, 1], [1e5] * 3) @ V),
     "isotropic": (hd.IsotropicGaussian, U, [1.0, 0.99, 0.4, 3e-3]),
     "wrapped": (hd.WrappedNormal, [3.1, -1], [[2, 4], [1.99, 1], [0.3, 0.6], [3e-3, 3e-2]]),
+    "sine": (hd.SineVonMises, [3.1, -1], [[0, 0], [1, 2], [9, 5], [1e5, 3e4]], [0, -4, 3, 4e4]),
+    "angular": (hd.AngularGaussian, turned([1, 1, 1], [2, 1, 1.5], [4, 2, 1], [1e3, 2, 1])),
     "hyperbolic": (
         hd.HyperbolicWrappedNormal,
         lifted(np.array([[0, 0], [0.5, -0.3], [-0.2, 0.7], [3, 2]])),
@@ -50,6 +52,7 @@ LAWS = {
     ),
 }
 USUAL = ["von Mises-Fisher", "Kent", "matrix Fisher", "isotropic", "wrapped", "hyperbolic"]
+USUAL += ["sine", "angular"]
 
 
 def cases(usual):
@@ -225,6 +228,8 @@ def test_exact_draws_agree_with_hamiltonian_monte_carlo():
         ("Kent", lambda x: 10 * x @ U[:, 0] + (x @ U) ** 2 @ [0, 12, -12]),
         ("matrix Fisher", lambda R: np.sum(turned([4, 2, 1]) @ V * R, (1, 2))),
         ("isotropic", lambda R: heat_kernel(0.4**2, Rotation.from_matrix(U.T @ R).magnitude())),
+        ("sine", lambda x: np.cos(x - [3.1, -1]) @ [9, 5] + 3 * np.sin(x - [3.1, -1]).prod(1)),
+        ("angular", lambda x: -1.5 * np.log((x @ U) ** 2 @ [1 / 4, 1 / 2, 1])),
         ("wrapped", lambda x: np.log(images(x - [3.1, -1], [0.3, 0.6])).sum(1)),
     ],
 )

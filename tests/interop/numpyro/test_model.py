@@ -106,7 +106,9 @@ def subsampled():
 @pytest.mark.parametrize(
     "model, message",
     [
-        (lambda: numpyro.sample("k", dist.Bernoulli(0.5)), "'k' is latent and discrete"),
+        (lambda: numpyro.sample("k", dist.Poisson(0.5)), "'k' is latent and discrete"),
+        (lambda: numpyro.sample("k", dist.Bernoulli(0.5)), "no latent site .* continuous"),
+        (lambda: numpyro.sample("k", dist.Bernoulli(np.full(2, 0.5))), "'k' .* in no plate"),
         (lambda: numpyro.sample("d", dist.Delta(0.5)), "'d' is a Delta"),
         (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), "no latent site"),
         (subsampled, "'data' subsamples"),
