@@ -12,7 +12,10 @@ from scipy import optimize, special
 from scipy.spatial.transform import Rotation
 
 import homjax as hj
+from homjax.diagnostics.factors import feature_owners
+from homjax.dynamics.positions import num_features
 from homjax.search import stage
+from homjax.spaces.product import as_space
 from homjax.spaces.separation import separation, weights_round
 from homjax.storage.encoding import decode, encode
 from homjax.symmetries import columns, crystal, labels
@@ -58,7 +61,7 @@ def test_an_assignment_does_what_listing_the_group_would(name):
         near = {"U": copies["U"][7], "m": 1.1 * copies["m"][7]}
 
     @jax.jit
-    def examine(copies):
+    def examine(x, copies):
         weights = weights_round(space, x, cloud)
         fine = jax.tree.map(lambda w: 1e8 * w, weights)
 
@@ -68,7 +71,7 @@ def test_an_assignment_does_what_listing_the_group_would(name):
 
         return jax.vmap(of_copy)(copies), space.log_copies(x, fine), space.relabel(KEY, x)
 
-    (gaps, aligned, reported, features), log_copies, other = jax.device_get(examine(copies))
+    (gaps, aligned, reported, features), log_copies, other = jax.device_get(examine(x, copies))
     best = np.full(len(gaps), np.argmin(gaps))
     assert_close(aligned, jax.tree.map(lambda leaf: leaf[best], copies), 1e-12)
     for same in jax.tree.leaves((reported, features)):
@@ -105,6 +108,14 @@ def test_features_tell_apart_points_that_differ_only_in_what_goes_with_what():
     points = {"V": np.stack([V, V[:, ::-1], V * [[1], [-1]]]), "m": np.tile([0.0, 5], (3, 1))}
     features = np.asarray(jax.jit(jax.vmap(space.features))(points))
     assert np.abs(features[1:] - features[0]).max(axis=1).min() > 0.5
+
+
+def test_every_feature_has_an_owner_for_the_warnings_to_name():
+    space = as_space({"a": hj.Power(SPACES["axes"], 2), "b": hj.Positive()})
+    factors, owners = feature_owners(space)
+    assert len(owners) == num_features(space)
+    counts = {factor.name: np.sum(owners == i) for i, factor in enumerate(factors)}
+    assert counts == {"a.U": 18, "a.m": 6, "b": 1, "the components": 36}
 
 
 def test_the_reference_of_tempering_is_the_mean_over_every_copy():

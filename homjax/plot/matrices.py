@@ -19,7 +19,8 @@ _LABEL: dict[str, Any] = {
     "zorder": 5,  # above the draws
 }
 _BADGE = {"boxstyle": "circle,pad=0.2", "edgecolor": "white", "linewidth": 1.5}
-_LEAST_LABEL_RADIUS = 0.15
+_LABEL_WIDTH = 0.16
+_SIDESTEPS = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [2, 0], [-2, 0], [0, 2]])
 
 
 def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
@@ -33,19 +34,21 @@ def rotations(points: Any, *, center: Any = None, ax: Axes | None = None, **styl
     check_near("points", np.linalg.det(R) - 1, "SO(3)")
     chart = facing(center, R.mT, ax)
     ax = show(chart, None, None, ax, {})
+    taken: list[np.ndarray] = []
     for j, (name, color) in enumerate(zip("xyz", COLORS, strict=True)):
         tip = chart.project(R[..., j].reshape(-1, 3).mean(axis=0))
         ax.plot([0, tip[0]], [0, tip[1]], color=color, linewidth=1.5, zorder=2)
-        x, y = _label_place(tip)
+        x, y = place = _label_place(tip, taken)
+        taken.append(place)
         ax.text(x, y, name, bbox=_BADGE | {"facecolor": color}, **_LABEL)
         scatter(chart, ax, R[..., j], ({} if "c" in style else {"color": color}) | style)
     return ax
 
 
-def _label_place(tip: np.ndarray) -> np.ndarray:
-    """Halfway along a spoke, but clear of the other labels if the spokes are short."""
-    length = np.linalg.norm(tip)
-    return tip * max(0.5, _LEAST_LABEL_RADIUS / length) if length else tip
+def _label_place(tip: np.ndarray, taken: list[np.ndarray]) -> np.ndarray:
+    """Halfway along a spoke, or else beside that, clear of the places that are `taken`."""
+    places = (tip / 2 + 1.1 * _LABEL_WIDTH * step for step in _SIDESTEPS)
+    return next(p for p in places if all(np.linalg.norm(p - q) > _LABEL_WIDTH for q in taken))
 
 
 def ellipses(

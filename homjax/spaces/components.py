@@ -10,14 +10,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from homjax.linalg.products import matmul
 from homjax.spaces.base import Point, Position
 from homjax.spaces.groups import SO
 from homjax.spaces.orbits import Orbits, as_near, first_in_order
 from homjax.spaces.product import Product, as_space
-from homjax.spaces.roles import Change, Columns, Pairs, Role, Rows, with_projections
+from homjax.spaces.roles import Change, Columns, Pairs, Role, Rows
 from homjax.spaces.separation import Weights, log_variances, separation
+
+_NUM_SUMS = 3
 
 Kind = TypeVar("Kind", bound=Role)
 
@@ -152,15 +156,24 @@ class Components(Orbits):
         return self._with_each(of_factor, x)
 
     def features(self, Q: Position) -> Array:
-        """Each of a component's features, sorted across the components.
+        """Those of each factor, sorted across the components, and then a few of no one factor.
 
         Those of the copy nearest to a fixed point would leap wherever two of its many copies tie.
         Warm-up would take the leaps for slow mixing, and ten labels would cost up to 50 times more.
         """
         parts = self._each("features", self._parts(Q))
-        table = jnp.concatenate([role.table(parts[i]) for i, role in self._roles.items()], axis=1)
-        others = [part for i, part in enumerate(parts) if i not in self._roles]
-        return jnp.concatenate([jnp.sort(with_projections(table), axis=0).ravel(), *others])
+        tables, signed = [], []
+        for i, role in self._roles.items():
+            table = role.table(parts[i])
+            if isinstance(role, Columns):
+                signed.append(table)
+                table = jnp.abs(table)
+            tables.append(table)
+            parts[i] = jnp.sort(table, axis=0).ravel()
+        # Sorting and dropping signs lose which entries went together. These sums keep that, so that
+        # the search does not take two modes for one.
+        sums = [_generic_sums(tables), *([jnp.abs(_generic_sums(signed))] if signed else [])]
+        return jnp.concatenate([*parts, jnp.sort(jnp.hstack(sums), axis=0).ravel()])
 
     def log_at(self, base: Point, x: Point) -> Array:
         return self.space.log_at(base, self._nearest_copy(x, base, None))
@@ -226,6 +239,14 @@ def _assignment(costs: Array) -> Array:
     # On a NaN or an infinity, its loops would never end.
     places, components = hungarian_algorithm(jnp.where(jnp.isfinite(costs), costs, 0))
     return components[jnp.argsort(places)]
+
+
+def _generic_sums(tables: list[Array]) -> Array:
+    """(row, sum) Of the columns of some tables, with fixed weights that have no pattern."""
+    table = jnp.hstack(tables)
+    count = table.shape[1]
+    weights = np.sin(np.arange(1, count * _NUM_SUMS + 1) ** 2.0) / math.sqrt(count)
+    return matmul(table, jnp.asarray(weights.reshape(count, -1), table.dtype))
 
 
 def _sorted(table: Array) -> Array:

@@ -6,7 +6,6 @@ to the factor's distance from another point. `Components` in `components.py` joi
 
 import abc
 import dataclasses
-import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -22,8 +21,6 @@ from homjax.spaces.interval import Interval
 from homjax.spaces.power import Power
 from homjax.spaces.separation import Weights, scores, separation
 from homjax.spaces.stiefel import Stiefel
-
-_NUM_PROJECTIONS = 3
 
 
 class Change(NamedTuple):
@@ -55,7 +52,7 @@ class Role(abc.ABC):
 
     @abc.abstractmethod
     def table(self, features: Array) -> Array:
-        """(component, feature) Continuous functions of its features, which signs do not alter."""
+        """Its features on axes (component, feature), so that a change only moves or flips rows."""
 
     def pooled_logs(self, logs: Array) -> Array:
         """Log variances that are the same for all the parts that a change exchanges."""
@@ -165,7 +162,7 @@ class Columns(Role):
         return values.reshape(-1, 1 if self.factor.compact else self.size), 1
 
     def table(self, features: Array) -> Array:
-        return jnp.abs(with_projections(features.reshape(-1, self.size).T))
+        return features.reshape(-1, self.size).T
 
     def _centre(self, means: Array, axis: int) -> Array:
         return jnp.zeros_like(means)
@@ -200,20 +197,7 @@ class Pairs(Role):
         return values.ravel(), 0
 
     def table(self, features: Array) -> Array:
-        matrix = features.reshape(self.size, self.size)
-        return jnp.column_stack([jnp.diagonal(matrix), jnp.sort(matrix, axis=1)])
-
-
-def with_projections(table: Array) -> Array:
-    """A table (row, column) with a few more columns, which are generic sums of the others.
-
-    Sorting each column, or dropping its signs, loses which entries went together. These keep that,
-    so that the search does not take two modes for one.
-    """
-    count = table.shape[1]
-    weights = np.sin(np.arange(1, count * _NUM_PROJECTIONS + 1) ** 2.0) / math.sqrt(count)
-    mixed = matmul(table, jnp.asarray(weights.reshape(count, -1), table.dtype))
-    return jnp.concatenate([table, mixed], axis=1)
+        return jnp.sort(features.reshape(self.size, self.size), axis=1)
 
 
 def _is_array(space: Space) -> bool:

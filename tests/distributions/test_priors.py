@@ -40,9 +40,7 @@ def test_wisharts_are_scipys_in_float32_at_few_and_many_degrees_of_freedom(ours,
     with jax.enable_x64(False):
         found = everything(ours(dfs, SCALE))
     x, log_prob, entropy, log_z, mode = (np.asarray(part, float) for part in found)
-    assert np.isfinite(log_prob[:, 1:]).all()
-    # With so few degrees of freedom, many draws are singular but for rounding.
-    assert np.isfinite(log_prob[:, 0]).mean() > 0.999
+    assert np.isfinite(log_prob).all()  # also at draws that are singular but for rounding
     for i in 1, 2:
         law, some = scipys(dfs[i], SCALE), x[:20, i]
         assert_allclose(log_prob[:20, i], law.logpdf(some.transpose(1, 2, 0)), atol=2e-3)
