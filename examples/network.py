@@ -70,6 +70,6 @@ def draw(result):
 
 
 if __name__ == "__main__":
-    result = run()
+    result = run(target_ess=400)
     print(result.summary(of_interest, max_rows=6))
     draw(result).savefig(Path(__file__).with_suffix(".png"))

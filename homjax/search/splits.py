@@ -5,7 +5,6 @@ and one across two. Splitting and merging leads out of such optima (Ueda, Nakano
 Hinton). It needs to know what the components are, so it serves only under `symmetries.labels`.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -32,6 +31,17 @@ _LEAST_STEP, _LONGEST_STEP = 0.03, 0.5  # of the way to a third component
 _COUNTER = 2**16  # at which the rounds' random numbers start, beyond those of the first search
 
 
+class _Choices(NamedTuple):
+    """Uniform numbers (probe,) that choose a split. Most are named as in `Components.split`."""
+
+    mixture: Array
+    source: Array
+    moved: Array
+    towards: Array
+    length: Array
+    side: Array
+
+
 class _Rounds(NamedTuple):
     number: Array
     barren: Array  # the rounds since the last gain
@@ -52,9 +62,10 @@ def with_splits(land: Landscape, seed: Array, effort: Effort, found: Explored) -
 
     def one_round(now: _Rounds) -> _Rounds:
         probe_seed, climb_seed = counted_bits(seed, _COUNTER + now.number, 2).reshape(2, 2)
-        _, uniforms = counted_noise(probe_seed, 0, 0, 6 * num_probes)
+        _, uniforms = counted_noise(probe_seed, 0, 0, len(_Choices._fields) * num_probes)
+        choices = _Choices(*uniforms.reshape(-1, num_probes))
         old = now.table.heaviest
-        probes = land.at(splits(old.place.Q, uniforms.reshape(num_probes, 6))).place
+        probes = land.at(splits(old.place.Q, choices)).place
         heights = xp.where(land.is_finite(probes), probes.value, -np.inf)
         starts = row(probes, xp.argsort(-heights)[: effort.climbs])
         ends, climbing = climb(land, climb_seed, starts, effort.steps)
@@ -80,27 +91,30 @@ def _parts(space: Space, x: Point) -> list[tuple[Space, Point]]:
     return [(factor, part) for _, factor, part in factors_of(space, x)]
 
 
-def _splits(space: Space, mode: Array, uniforms: Array) -> Array:
-    """Rows (probe, row) that each differ from a mode by one split, which six numbers choose."""
+def _splits(space: Space, mode: Array, choices: _Choices) -> Array:
+    """Rows (probe, row) that each differ from a mode by one split."""
     mixtures, x = _mixtures(space), space.point(from_rows(space, mode))
 
-    def one(numbers: Array) -> Array:
-        which, moved, beside, towards, length, side = numbers
-        step = _LEAST_STEP * jnp.exp(length * math.log(_LONGEST_STEP / _LEAST_STEP))
-        step = jnp.where(side < 0.5, -step, step)
+    def one(choices: _Choices) -> Array:
         parts = [part for _, part in _parts(space, x)]
         for number, (i, mixture) in enumerate(mixtures.items()):
-            source = _index(beside, mixture.size)
-            # Neither of the others is the one that is split.
-            others = (
-                (source + 1 + _index(u, mixture.size - 1)) % mixture.size for u in (moved, towards)
-            )
-            split = mixture.split(parts[i], source, *others, step)
-            parts[i] = select(_index(which, len(mixtures)) == number, split, parts[i])
+            is_chosen = _index(choices.mixture, len(mixtures)) == number
+            parts[i] = select(is_chosen, _split(mixture, parts[i], choices), parts[i])
         y = jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(parts))
         return to_rows(space, space.lift(y))
 
-    return jax.vmap(one)(uniforms)
+    return jax.vmap(one)(choices)
+
+
+def _split(mixture: Components, x: Point, choices: _Choices) -> Point:
+    source = _index(choices.source, mixture.size)
+
+    def another(uniform: Array) -> Array:
+        return (source + 1 + _index(uniform, mixture.size - 1)) % mixture.size
+
+    length = _LEAST_STEP * (_LONGEST_STEP / _LEAST_STEP) ** choices.length
+    step = jnp.where(choices.side < 0.5, -length, length)
+    return mixture.split(x, source, another(choices.moved), another(choices.towards), step)
 
 
 def _index(uniform: Array, count: int) -> Array:

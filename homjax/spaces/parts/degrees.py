@@ -50,7 +50,7 @@ def _angles(name: str, value: Any) -> Any:
     array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} is not an array of real numbers. Pass angles in degrees.")
-    if not is_traced(array) and (abs(array) == np.inf).any():
+    if not is_traced(array) and np.isinf(np.asarray(array)).any():
         raise ValueError(f"{name} has entries that are infinite. Pass finite numbers.")
     return array
 
