@@ -137,8 +137,8 @@ def test_the_reference_of_tempering_is_the_mean_over_every_copy():
 
 
 def test_a_stored_space_comes_back_whole():
-    parts, arrays = {"m": hj.Euclidean(2), "a": hj.Torus()}, {}
-    space = labels(parts, "m", near={"m": [1.0, 2], "a": 0.0})
+    parts, arrays = {"m": hj.Power(hj.Sphere(2), 9), "a": hj.Torus()}, {}
+    space = labels(parts, "m", near={"m": Rotation.random(9, 0).apply([1, 0, 0]), "a": 0.0})
     assert decode(encode(space, arrays, "space"), arrays, []) == space != labels(parts, "m")
 
 

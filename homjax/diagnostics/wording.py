@@ -32,7 +32,10 @@ NUMPYRO = Words(
     acceptance="target_accept_prob",
     longer="MCMC's num_samples, and its `thinning` too if memory is short",
     non_centred="Use the non-centred form, as numpyro.infer.reparam.LocScaleReparam(0) does.",
-    invariant="declare it to the kernel, as symmetry=",
+    invariant=(
+        "declare it as the kernel's `symmetry`, or to pass summary(mcmc, function) a function that "
+        "is the same in all of them"
+    ),
 )
 
 # NumPyro reaches the check through layers that need not know who is asking.

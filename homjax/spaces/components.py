@@ -61,6 +61,13 @@ class Components(Orbits):
         names = {"rows": rows, "columns": columns, "pairs": pairs}
         self._hold(space, as_near(space, near), names=names, size=size, _roles=roles)
 
+    @classmethod
+    def from_file(cls, space: Any, near: Point | None, **named: tuple) -> "Components":
+        """With `near` exactly as it was stored, since projecting it again would round it."""
+        loaded = cls(space, **{role: Names(*given) for role, given in named.items()})
+        vars(loaded).update(near=near)
+        return loaded
+
     def __repr__(self) -> str:
         rows, columns, pairs = (list(names.keys) for names in self.names.values())
         if columns:
@@ -130,13 +137,14 @@ class Components(Orbits):
         """The components by their scores, and each column with its largest entry positive."""
         table = [role.scores(*parts) for role, *parts in self._of(Rows, x, weights)]
         leanings = jnp.ones(self.size)
-        for role, frame, own in self._of(Columns, x, weights)[:1]:
+        if frames := self._of(Columns, x, weights):
+            role, frame, own = frames[0]
             sizes = role.in_deviations(jnp.abs(frame), jnp.full_like(own, jnp.mean(own)))
             largest = jax.vmap(first_in_order)(sizes.T[:, :, None])
             leanings = frame[largest, jnp.arange(self.size)]
             table.append(sizes.T)
         order = _sorted(jnp.concatenate(table, axis=1))
-        # The columns of a rotation all lean alike, so that the last is the one to give way.
+        # With falling sizes, so that in a rotation the last column is the one to give way.
         signs = jnp.where(leanings[order] < 0, -1, 1) * jnp.arange(self.size, 0, -1)
         return self.space.reported_copy(self._copy(self._signed(order, signs), x), None, weights)
 
@@ -149,9 +157,9 @@ class Components(Orbits):
         """x with the component `moved` put beside `source`, a `step` of the way to `towards`."""
 
         def of_factor(role: Role, part: Point) -> Point:
-            return (
-                role.split(part, source, moved, towards, step) if isinstance(role, Rows) else part
-            )
+            if not isinstance(role, Rows):
+                return part
+            return role.split(part, source, moved, towards, step)
 
         return self._with_each(of_factor, x)
 
@@ -234,7 +242,7 @@ def _(space: Components, x: Point, cloud: Point) -> Weights:
 @jax.jit
 def _assignment(costs: Array) -> Array:
     """For each row a column of its own, so that their costs have the least sum."""
-    from optax.assignment import hungarian_algorithm  # Importing Optax takes 0.1 s.
+    from optax.assignment import hungarian_algorithm  # Here, so that no other run waits for it.
 
     # On a NaN or an infinity, its loops would never end.
     places, components = hungarian_algorithm(jnp.where(jnp.isfinite(costs), costs, 0))

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from homjax.spaces.base import Point, Space
-from homjax.spaces.components import Components, Names
+from homjax.spaces.components import Components
 from homjax.spaces.correlation import Correlation
 from homjax.spaces.flat import Euclidean, Positive, Simplex, Torus
 from homjax.spaces.groups import SO, SU, U
@@ -235,8 +235,7 @@ def decode(node: Any, arrays: Arrays, missing: list[Missing]) -> Any:
         case "quotient":
             return Quotient.from_file(**fields)
         case "components":
-            named = {role: Names(*fields[role]) for role in ("rows", "columns", "pairs")}
-            return Components(**fields | named)
+            return Components.from_file(**fields)
         case "homogeneous":
             return _homogeneous(node["repr"], **fields)
         case "user_space":

@@ -39,6 +39,7 @@ def run():
 
 def test_the_cure_for_a_symmetry_exists_and_works(run):
     mcmc, (warning,) = run
+    assert "kernel's `symmetry`" in warning
     assert "summary(mcmc, function)" in warning and "keep" not in warning
     cured = summary(mcmc, lambda sites: jnp.sin(sites["doubled"]))
     total = KAPPA * np.exp(1j * Y).sum()
