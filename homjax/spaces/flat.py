@@ -179,7 +179,7 @@ class Simplex(Flat):
         return self.point(jnp.pad(u, (0, 1)))
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
 class Torus(AnyMass):
     """Angles: the torus U(1)ⁿ.
 
@@ -187,7 +187,11 @@ class Torus(AnyMass):
     Densities refer to the uniform measure.
     """
 
-    n: int | None = None
+    n: int | None  # With a default here, a subclass could add no field that lacks one.
+
+    def __init__(self, n: int | None = None) -> None:
+        object.__setattr__(self, "n", n)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         if self.n is not None:
