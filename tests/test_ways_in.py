@@ -26,7 +26,7 @@ from homjax.diagnostics.convergence import ess_bulk
 from homjax.interop import numpyro as bridge
 from homjax.interop.numpyro.chains import so_far
 from tests import truths
-from tests.cases import as_users
+from tests.cases import as_users, sample_of
 from tests.truths import Z_LIMIT
 
 pytestmark = [as_users, pytest.mark.filterwarnings("error::homjax.SamplingWarning")]
@@ -260,6 +260,8 @@ WAYS = {
 }
 REFUSED = [(feature, "window_adaptation") for feature in ("tempering", "mode jumps", "joint move")]
 CELLS = [(feature, way) for feature in FEATURES for way in WAYS if (feature, way) not in REFUSED]
+# `jit` and `vmap` share one runner, and compiling it is most of this file's time.
+USUAL_CELLS = [(feature, way) for feature, way in CELLS if way != "jit" or feature == "Hessian"]
 
 
 @pytest.fixture(autouse=True)
@@ -268,7 +270,7 @@ def _in_float32():
         yield
 
 
-@pytest.mark.parametrize(("feature", "way"), CELLS)
+@sample_of(("feature", "way"), CELLS, *USUAL_CELLS)
 def test_a_feature_is_right_and_as_efficient_by_any_way(feature, way):
     model_of = FEATURES[feature]
     model, runs = model_of(), WAYS[way](model_of)

@@ -32,7 +32,7 @@ def test_density_is_scipys_and_the_circles_hold_about_half_of_the_airports():
     figure = airports.draw(SimpleNamespace(draws=draws))
     plt.close(figure)
     inside = [
-        ring.get_path().contains_points(np.transpose(airports.degrees(x)))
+        ring.get_path().contains_points(np.transpose(airports.GLOBE.to_degrees(x)[::-1]))
         for ring, x in zip(figure.axes[0].lines, groups, strict=True)
     ]
     assert 0.35 < np.concatenate(inside).mean() < 0.55
