@@ -1,6 +1,5 @@
 """The angular central Gaussian: the direction of a normal vector, or the span of several."""
 
-import math
 from typing import Any, ClassVar
 
 import jax
@@ -14,7 +13,7 @@ from homjax.distributions.base import ExponentialFamily
 from homjax.distributions.domains import Domain
 from homjax.linalg.orthonormal import gram_schmidt
 from homjax.linalg.products import matmul, squared_norm
-from homjax.spaces.sphere import Sphere
+from homjax.spaces.sphere import Sphere, log_area
 from homjax.spaces.stiefel import Stiefel
 
 # The range and the spacing of log t in the integral for the entropy, which is then good to 1e-15.
@@ -71,9 +70,8 @@ class AngularGaussian(ExponentialFamily):
 
     def _log_normalizer(self) -> Array:
         p, k = self._space.columns
-        log_area = math.log(2) + p / 2 * math.log(math.pi) - math.lgamma(p / 2)
         log_root = jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(self.covariance))))
-        return k * log_root + (log_area if isinstance(self._space, Sphere) else 0.0)
+        return k * log_root + (log_area(p - 1) if isinstance(self._space, Sphere) else 0.0)
 
     def _entropy(self) -> Array:
         p, k = self._space.columns

@@ -16,6 +16,7 @@ from jax import Array
 from homjax.arguments import is_traced
 from homjax.data import unwrapped
 from homjax.linalg.orthonormal import polish
+from homjax.spaces.correlation import standardise
 from homjax.spaces.deferred import check_when_known
 from homjax.spaces.flat import IN_DEGREES, is_far_round
 from homjax.spaces.operands import FORGIVEN
@@ -131,11 +132,6 @@ def _is_correlation(C: Any) -> Any:
     return _is_positive_definite(C) & (abs(C.diagonal(0, -1, -2) - 1) <= FORGIVEN).all(-1)
 
 
-def _standardise(C: Array) -> Array:
-    scale = jax.lax.rsqrt(jnp.diagonal(C))
-    return C * scale[None] * scale[:, None]
-
-
 def _height(x: Any) -> Any:
     return (1 + (x[..., 1:] ** 2).sum(-1)) ** 0.5
 
@@ -202,7 +198,7 @@ correlation = Domain(
     "a correlation matrix",
     "Pass the matrix itself and not its Cholesky factor, with ones on its diagonal.",
     _is_correlation,
-    _standardise,
+    standardise,
     least_size=2,
 )
 hyperboloid = Domain(

@@ -29,7 +29,7 @@ from homjax.spaces.power import Power
 from homjax.spaces.product import Product
 from homjax.spaces.rigid import SE
 from homjax.spaces.spd import SPD
-from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere
+from homjax.spaces.sphere import ComplexProjective, RealProjective, Sphere, log_area
 from homjax.spaces.stiefel import Grassmann, Stiefel
 
 
@@ -221,5 +221,4 @@ def _log_constant(space: Any) -> Any:
 
 def _log_spheres(*dimensions: int) -> float:
     """The log of the product of the areas of the unit spheres with a range of dimensions."""
-    halves = [(n + 1) / 2 for n in range(*dimensions)]
-    return sum(math.log(2) + half * math.log(math.pi) - math.lgamma(half) for half in halves)
+    return sum(map(log_area, range(*dimensions)))

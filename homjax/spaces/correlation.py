@@ -46,10 +46,10 @@ class Correlation(Flat):
         return real(self.n, self.n)
 
     def random(self, key: Array) -> Array:
-        return _standardise(self._covariances.random(key))
+        return standardise(self._covariances.random(key))
 
     def nearest(self, x: Array) -> Array:
-        return _standardise(self._covariances.nearest(x))
+        return standardise(self._covariances.nearest(x))
 
     def violations(self, x: Array) -> dict[str, Array]:
         diagonal = jnp.max(jnp.abs(jnp.diagonal(x) - 1))
@@ -101,7 +101,8 @@ def _log_sech(x: Array) -> Array:
     return math.log(2) - jnp.logaddexp(x, -x)
 
 
-def _standardise(covariance: Array) -> Array:
+def standardise(covariance: Array) -> Array:
+    """The correlation matrix of a covariance."""
     scale = jnp.sqrt(jnp.diagonal(covariance))
     return _with_unit_diagonal(covariance / scale[None] / scale[:, None])
 

@@ -1,5 +1,6 @@
 """Spheres and projective spaces: a drift is a rotation in one plane."""
 
+import math
 from typing import Any
 
 import jax
@@ -181,3 +182,9 @@ class ComplexProjective(_Projective):
     @property
     def ambiguity(self) -> str:
         return "the phase of the vector"
+
+
+def log_area(n: int) -> float:
+    """The log of the area of the unit sphere Sⁿ."""
+    half = (n + 1) / 2
+    return math.log(2) + half * math.log(math.pi) - math.lgamma(half)

@@ -136,7 +136,7 @@ def coupled_draws(kappa, weight, rng, size):
 
 def test_chains_mix_where_they_roam_far_from_the_hessians_frame():
     density = functools.partial(coupled, parameters=np.array(SHAPES["bimodal"], float))
-    for seed in range(4, 8):
+    for seed in range(12):
         result = hj.sample(jax.random.key(seed), density, COUPLED)
         assert ess_bulk(np.asarray(result.draws[1][..., 0])) > 300
 

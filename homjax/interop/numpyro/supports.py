@@ -18,7 +18,7 @@ from homjax.spaces.operands import FORGIVEN
 from homjax.spaces.ordered import Ordered
 from homjax.spaces.power import Power
 from homjax.spaces.product import as_space
-from homjax.spaces.sphere import Sphere
+from homjax.spaces.sphere import Sphere, log_area
 
 
 class OnSpace(constraints.ParameterFreeConstraint):
@@ -124,8 +124,7 @@ def support_of(space: Space) -> tuple[constraints.Constraint, float]:
         each, log_mass = support_of(space.space)
         return constraints.independent(each, len(space.shape)), math.prod(space.shape) * log_mass
     if isinstance(space, Sphere):
-        half = (space.n + 1) / 2
-        return constraints.sphere, math.log(2) + half * math.log(math.pi) - math.lgamma(half)
+        return constraints.sphere, log_area(space.n)
     if isinstance(space, Torus):
         angles = (
             constraints.independent(constraints.circular, 1) if space.n else constraints.circular
