@@ -55,21 +55,23 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# What the manual's code prints, and its pictures. One page: make docs-outputs ARGS=docs/modes.md
+# The API page, what the manual's code prints, and its pictures.
+# One page: make docs-outputs ARGS=docs/modes.md
 docs-outputs: $(VENV)/.test
 	$(BIN)/python -m docs.scripts.outputs $(ARGS)
 	$(BIN)/python -m docs.scripts.lift
+	$(BIN)/python -m docs.scripts.reference
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 # These rewrite benchmarks/results and the tables in the docs. Keep the machine idle.
 bench: race
-	for name in batch many_chains training modes evidence calibration stopping graphs report; do \
+	for name in batch training modes evidence calibration stopping graphs report; do \
 		$(PEERS)/bin/python -m benchmarks.$$name || exit 1; \
 	done
 
-# It needs Python 3.12 or later. One target: make race ARGS="--target pca --quick"
+# It needs Python 3.12 or later. One target: make race ARGS="--target pca"
 race: $(PEERS)/.peers $(PEERS)/.stan
 	$(PEERS)/bin/python -m benchmarks.race $(ARGS)
 	$(PEERS)/bin/python -m benchmarks.report

@@ -10,7 +10,7 @@ nav:
   - Modelling: [spaces.md, symmetry.md, distributions.md, examples.md, plotting.md]
   - Sampling: [diagnostics.md, modes.md, tuning.md, graphs.md, batches.md, gradients.md, long-runs.md, devices.md]
   - Other libraries: [numpyro.md, blackjax.md, stan.md]
-  - How it works: [method.md, paper.md, adding-a-space.md, exponentials.md]
+  - How it works: [method.md, warm-up.md, paper.md, adding-a-space.md, exponentials.md]
   - Notebooks:
       - notebooks/world.ipynb
       - notebooks/trajectories.ipynb
@@ -20,12 +20,3 @@ nav:
 plugins:
   - search
   - mkdocs-jupyter: {include: ["*.ipynb"], cache: false}
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_source: false
-            show_bases: false
-            docstring_options: {warn_missing_types: false}

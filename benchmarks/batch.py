@@ -2,18 +2,17 @@
 
 python -m benchmarks.batch [--target "SO(3)"] [--part speed memory] [--dry]
 
-Everything is in float32, and each compilation has a fresh process.
+Everything is in float32. Each figure is the median over fresh processes, which take turns.
 """
 
 import argparse
-import multiprocessing
 import os
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,16 +22,14 @@ from jax import Array
 
 import homjax as hj
 from benchmarks.race import results
-from benchmarks.race.processes import cold_environment
+from benchmarks.race.processes import apart, cold_environment
 from benchmarks.race.reparametrisations import Reparametrisation, rotation
 from benchmarks.race.results import Record
-from benchmarks.tables import markdown, number, span, times
+from benchmarks.tables import markdown, number, times
 
 PATH, MEMORY = results.FOLDER / "batch.json", results.FOLDER / "batch_memory.json"
 LIBRARIES = "jax", "blackjax", "arviz"
-CHAINS, OBSERVATIONS, SEEDS = 4, 20, 3
-HOPELESS = 1e7  # The factor on one problem's log density, after which float32 cannot resolve it.
-ENOUGH = 5.0  # A program gets no further seed once its runs have taken so many seconds.
+CHAINS, OBSERVATIONS, PROCESSES = 4, 20, 3
 
 
 class Family(NamedTuple):
@@ -94,17 +91,15 @@ FAMILIES = {
 
 
 def problems(family: Family, count: int, seed: int) -> tuple[np.ndarray, ...]:
-    """Each problem's raw key, its data, and the factor on its log density."""
+    """Each problem's raw key and its data."""
     keys = np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
     data = family.simulate(np.random.default_rng(0), count)
-    return keys, data.astype(np.float32), np.ones(count, np.float32)
+    return keys, data.astype(np.float32)
 
 
 def with_homjax(family: Family, length: int, **options: Any) -> Callable:
-    def fit(key: Array, data: Array, factor: Array) -> hj.Result:
-        def logdensity(x: Array) -> Array:
-            return factor * family.logdensity(data, x)
-
+    def fit(key: Array, data: Array) -> hj.Result:
+        logdensity = partial(family.logdensity, data)
         sizes = {"num_warmup": length, "num_samples": length}
         return hj.sample(key, logdensity, family.space(hj), **sizes, **options)
 
@@ -117,8 +112,8 @@ def with_blackjax(family: Family, length: int) -> Callable:
 
     chart = family.space(Reparametrisation(**family.coordinates))
 
-    def fit(key: Array, data: Array, factor: Array) -> Array:
-        logdensity = chart.pull_back(lambda x: factor * family.logdensity(data, x))
+    def fit(key: Array, data: Array) -> Array:
+        logdensity = chart.pull_back(partial(family.logdensity, data))
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,
             logdensity,
@@ -153,14 +148,6 @@ def compiled(function: Callable, arguments: Any) -> tuple[Callable, float]:
     return timed(lambda: jax.jit(function).lower(*arguments).compile())
 
 
-def repeatedly(program: Callable, arguments: Callable[[int], Any]) -> tuple[Any, list[float]]:
-    """The first seed's value, and the seconds of each seed."""
-    value, *seconds = timed(program, *arguments(0))
-    while len(seconds) < SEEDS and sum(seconds) < ENOUGH:
-        seconds.append(timed(program, *arguments(len(seconds)))[1])
-    return value, seconds
-
-
 def scored(draws: Array) -> Record:
     """The mean of the problems' least ESS, and each problem's means with their errors."""
     from benchmarks.race.scoring import moments, score
@@ -174,36 +161,27 @@ def scored(draws: Array) -> Record:
     }
 
 
-def loop(name: str, count: int, length: int) -> Record:
-    rows = list(zip(*problems(FAMILIES[name], count, 0), strict=True))[:64]
+def loop(name: str, count: int, length: int, seed: int) -> Record:
+    rows = list(zip(*problems(FAMILIES[name], count, seed), strict=True))[:64]
     program, compiling = compiled(with_homjax(FAMILIES[name], length), rows[0])
     seconds = statistics.mean(timed(program, *row)[1] for row in rows)
-    return {"compiling": compiling, "seconds": [seconds * count]}
+    return {"compiling": compiling, "seconds": seconds * count}
 
 
-def batch(name: str, count: int, length: int) -> Record:
-    family = FAMILIES[name]
-    keys, data, factors = clean = problems(family, count, 0)
-    program, compiling = compiled(jax.vmap(with_homjax(family, length)), clean)
-    result, seconds = repeatedly(program, lambda seed: problems(family, count, seed))
-    spoilt = np.append(np.float32(HOPELESS), factors[1:])
-    other, slowed = repeatedly(program, lambda _: (keys, data, spoilt))
-    return scored(result.draws) | {
-        "compiling": compiling,
-        "seconds": seconds,
-        "converged": int(np.sum(result.converged)),
-        "hopeless_seconds": slowed,
-        "hopeless_flagged": not other.converged[0],
-        "others_unchanged": np.array_equal(other.draws[1:], result.draws[1:], equal_nan=True),
-    }
+def batch(name: str, count: int, length: int, seed: int) -> Record:
+    arguments = problems(FAMILIES[name], count, seed)
+    program, compiling = compiled(jax.vmap(with_homjax(FAMILIES[name], length)), arguments)
+    result, seconds = timed(program, *arguments)
+    quality = {} if seed else scored(result.draws) | {"converged": int(np.sum(result.converged))}
+    return quality | {"compiling": compiling, "seconds": seconds}
 
 
-def peer(name: str, count: int, length: int) -> Record:
-    family = FAMILIES[name]
-    fit = jax.vmap(with_blackjax(family, length))
-    program, compiling = compiled(fit, problems(family, count, 0))
-    draws, seconds = repeatedly(program, lambda seed: problems(family, count, seed))
-    return scored(draws) | {"compiling": compiling, "seconds": seconds}
+def peer(name: str, count: int, length: int, seed: int) -> Record:
+    arguments = problems(FAMILIES[name], count, seed)
+    program, compiling = compiled(jax.vmap(with_blackjax(FAMILIES[name], length)), arguments)
+    draws, seconds = timed(program, *arguments)
+    quality = {} if seed else scored(draws)
+    return quality | {"compiling": compiling, "seconds": seconds}
 
 
 def memory(name: str, count: int, length: int) -> Record:
@@ -214,64 +192,62 @@ def memory(name: str, count: int, length: int) -> Record:
     return {"seconds": seconds, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit}
 
 
-def apart(function: Callable[..., Record], *arguments: Any) -> Record:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
-
-
 def compare(name: str, count: int, length: int) -> Record:
+    """For each way, the times of every process, and the quality of the first one's draws."""
     from benchmarks.race.scoring import MAX_Z
 
-    found = {part.__name__: apart(part, name, count, length) for part in (loop, batch, peer)}
-    ours, theirs = (
-        np.array([[each["mean"], each["error"]] for each in found[part].pop("moments")])
-        for part in ("batch", "peer")
-    )
-    z = np.abs(ours[:, 0] - theirs[:, 0]) / np.hypot(ours[:, 1], theirs[:, 1])
-    return found | {"agree": int(np.sum(z.max(axis=1) < MAX_Z))}
+    rounds = [
+        {way.__name__: apart(way, name, count, length, seed) for way in (loop, batch, peer)}
+        for seed in range(PROCESSES)
+    ]
+    found = {
+        way: first | {key: [each[way][key] for each in rounds] for key in ("compiling", "seconds")}
+        for way, first in rounds[0].items()
+    }
+    ours, theirs = (found[way].pop("moments") for way in ("batch", "peer"))
+    agree = sum(_largest_z(*pair) < MAX_Z for pair in zip(ours, theirs, strict=True))
+    return found | {"agree": agree}
 
 
-def milliseconds(run: Record, part: str) -> float:
-    return 1000 * statistics.median(run[part]["seconds"]) / run["problems"]
+def _largest_z(ours: Record, theirs: Record) -> float:
+    gaps = np.subtract(ours["mean"], theirs["mean"])
+    return float(np.max(np.abs(gaps) / np.hypot(ours["error"], theirs["error"])))
 
 
-def rate(run: Record, part: str) -> float:
-    return 1000 * run[part]["ess"] / milliseconds(run, part)
-
-
-def over_peer(run: Record) -> float:
-    return rate(run, "batch") / rate(run, "peer")
-
-
-def over_loop(run: Record) -> float:
-    return milliseconds(run, "loop") / milliseconds(run, "batch")
+def median(run: Record, way: str, phase: str = "seconds") -> float:
+    """The seconds that the whole batch runs for, or with the `phase` "compiling", compiles for."""
+    return statistics.median(run[way][phase])
 
 
 def _column(run: Record) -> dict[str, str]:
     ours, theirs = run["batch"], run["peer"]
-    slowdown = statistics.median(ours["hopeless_seconds"]) / statistics.median(ours["seconds"])
-    notes = ", **not flagged**" * (not ours["hopeless_flagged"])
-    notes += ", **others changed**" * (not ours["others_unchanged"])
-    compiling = (number(run[part]["compiling"]) for part in ("batch", "loop", "peer"))
+
+    def both(way: str) -> str:
+        return f"{number(median(run, way, 'compiling'))} + {number(median(run, way))}"
+
+    def wait(way: str) -> float:
+        return median(run, way, "compiling") + median(run, way)
+
+    def rate(way: str) -> float:
+        return run[way]["ess"] / median(run, way)
+
     return {
-        "Milliseconds a problem, under `vmap`": number(milliseconds(run, "batch")),
-        "Speed against a loop over the jitted call": times(over_loop(run)),
-        "ESS a second": number(rate(run, "batch")),
-        "Against BlackJAX under `vmap`": times(over_peer(run)),
-        "Seconds to compile: batch / one problem / BlackJAX's batch": " / ".join(compiling),
-        "Time with one hopeless problem": f"{number(slowdown)}×{notes}",
+        "Parameters in each": str(FAMILIES[run["target"]].space(hj).dim),
+        "homjax under `vmap`: compiling + running, s": both("batch"),
+        "A loop over the jitted call: the same": both("loop"),
+        "BlackJAX under `vmap`: the same": both("peer"),
+        "Ratio to BlackJAX, in the whole wait": times(wait("peer") / wait("batch")),
+        "Ratio to BlackJAX, in ESS a second once compiled": times(rate("batch") / rate("peer")),
         "Problems with R-hat below 1.01: homjax / BlackJAX": f"{ours['mixed']} / {theirs['mixed']}",
         "Problems `converged` / on which the two agree": f"{ours['converged']} / {run['agree']}",
-        "Seeds timed: homjax / BlackJAX": f"{len(ours['seconds'])} / {len(theirs['seconds'])}",
     }
 
 
 def table(runs: list[Record]) -> str:
     columns = list(map(_column, runs))
-    header = [f"{span((run['problems'] for run in runs), str)} problems"]
+    header = [f"{runs[0]['problems']} problems", *(f"`{run['target']}`" for run in runs)]
     rows = [[title, *(column[title] for column in columns)] for title in columns[0]]
-    text = markdown([*header, *(f"`{run['target']}`" for run in runs)], rows)
-    return f"{text}\n\n{results.settings_of(runs)}"
+    return f"{markdown(header, rows)}\n\n{results.settings_of(runs)}"
 
 
 def peaks(runs: list[Record]) -> str:
@@ -286,7 +262,7 @@ def peaks(runs: list[Record]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add, parts = parser.add_argument, ["speed", "memory"]
-    add("--target", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    add("--target", nargs="+", choices=FAMILIES, help="by default all, and SO(3) for memory")
     add("--part", nargs="+", choices=parts, default=parts)
     add("--problems", type=int, nargs=2, default=[256, 10_000], help="for speed, and for memory")
     add("--length", type=int, default=1000, help="of warm-up, and of the draws; for --dry trials")
@@ -300,7 +276,8 @@ def main() -> None:
     for part, count, path, show in zip(
         parts, options.problems, (PATH, MEMORY), (table, peaks), strict=True
     ):
-        for name in options.target if part in options.part else []:
+        names = options.target or (FAMILIES if part == "speed" else ["SO(3)"])
+        for name in names if part in options.part else []:
             job = name, count, options.length
             run = compare(*job) if part == "speed" else apart(memory, *job)
             run |= {"target": name, "problems": count, "setting": setting}

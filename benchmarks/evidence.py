@@ -1,6 +1,6 @@
 """Whether bridge sampling's standard error is honest, against integrals in closed form.
 
-python -m benchmarks.evidence [--target banana frame] [--keys 20] [--float32] [--dry]
+python -m benchmarks.evidence [--target banana frame] [--keys 50] [--float32] [--dry]
 """
 
 import argparse
@@ -47,7 +47,7 @@ def calibrate(name: str, keys: int) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--target", nargs="+", choices=INTEGRALS, help="implies --dry")
-    parser.add_argument("--keys", type=int, default=20, help="runs on each (default 20)")
+    parser.add_argument("--keys", type=int, default=50, help="runs on each (default 50)")
     parser.add_argument("--float32", action="store_true", help="implies --dry")
     parser.add_argument("--dry", action="store_true", help="print the table, and write nothing")
     options = parser.parse_args()

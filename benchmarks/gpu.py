@@ -105,7 +105,7 @@ def table(title: str, timings: dict[str, Timing]) -> str:
 
 def many_chains(chains: int, length: int) -> str:
     def arguments(seed: int) -> tuple:
-        keys, data, _ = batch.problems(FAMILY, 1, seed)
+        keys, data = batch.problems(FAMILY, 1, seed)
         return keys[0], data[0]
 
     rivals = {"homjax": homjax_chains(chains, length), "ChEES": chees_chains(chains, length)}

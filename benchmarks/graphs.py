@@ -6,12 +6,10 @@ python -m benchmarks.graphs [--sizes 100 1000] [--iterations 100] [--dry]
 import argparse
 import itertools
 import json
-import multiprocessing
 import resource
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +18,12 @@ import numpy as np
 
 import homjax as hj
 from benchmarks.race.pose_graph import PoseGraph
-from benchmarks.race.results import machine
+from benchmarks.race.processes import apart
+from benchmarks.race.results import setting
 from benchmarks.tables import markdown, replace_table
 
 ROOT = Path(__file__).parent.parent
+PROCESSES = 3
 
 
 def measure(call: str, size: int, iterations: int) -> dict[str, Any]:
@@ -87,7 +87,8 @@ def table(runs: list[dict[str, Any]]) -> str:
     )
     note = (
         f"In float64, with 4 chains of up to {runs[0]['iterations']:,} warm-up iterations and as "
-        f"many draws. {machine(['jax', 'jaxlib'])}."
+        f"many draws. Each row is the middle one of {PROCESSES} fresh processes, by time. "
+        f"Measured on {setting(['jax'])}."
     )
     return markdown(header, map(cells, runs)) + "\n\n" + note
 
@@ -99,8 +100,8 @@ def main() -> None:
     parser.add_argument("--dry", action="store_true", help="print the table, and write nothing")
     options, runs = parser.parse_args(), []
     for call, size in itertools.product(("sample", "laplace"), options.sizes):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            runs.append(process.submit(measure, call, size, options.iterations).result())
+        repeats = [apart(measure, call, size, options.iterations) for _ in range(PROCESSES)]
+        runs.append(sorted(repeats, key=lambda run: run["seconds"])[PROCESSES // 2])
         print(runs[-1], flush=True)
     print(table(runs))
     if not options.dry:

@@ -1,6 +1,6 @@
 """This tree beside another checkout of homjax, timed in turn by the race's method.
 
-python -m benchmarks.releases PATH [--target wilson pca] [--jit]
+python -m benchmarks.releases PATH [--target pose pca] [--jit]
 
 It prints its table, and writes nothing. A ratio above 1 means that this tree is ahead.
 """
@@ -18,7 +18,7 @@ from benchmarks.race.job import Job
 from benchmarks.race.processes import ROOT, Processes, compile_bytecode
 from benchmarks.race.runner import run
 from benchmarks.race.standings import COLD, EFFICIENCY, RATE, Standing, ratio
-from benchmarks.race.targets import AVERAGED, TARGETS
+from benchmarks.race.targets import SMALL, TARGETS
 from benchmarks.tables import markdown, number, times
 
 
@@ -43,7 +43,7 @@ def compare(name: str, checkouts: list[Path], jit: bool, seeds: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("checkout", type=Path, help="a directory that holds homjax/")
-    parser.add_argument("--target", nargs="+", choices=TARGETS, default=AVERAGED)
+    parser.add_argument("--target", nargs="+", choices=TARGETS, default=SMALL)
     parser.add_argument("--jit", action="store_true", help="call both under jax.jit")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()

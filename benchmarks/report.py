@@ -1,108 +1,76 @@
-"""Write the stored results of the race, the batches, the many chains and training into the manual.
+"""Write the stored results of the race, the batches and training into the manual.
 
 python -m benchmarks.report
 """
 
 from pathlib import Path
 
-from benchmarks import batch, many_chains, training
+from benchmarks import batch, training
 from benchmarks.race import report, results
 from benchmarks.race.processes import ROOT
 from benchmarks.race.results import Record
-from benchmarks.race.standings import COLD, FIRST, RATE, Measure, best_of_ours
-from benchmarks.race.targets import AVERAGED, COSTLY, LARGE
-from benchmarks.tables import UNMEASURED, markdown, number, replace_table, span, times
+from benchmarks.race.standings import COLD
+from benchmarks.race.targets import COSTLY, LARGE, SMALL, TARGETS
+from benchmarks.race.titles import PROBLEMS
+from benchmarks.tables import UNMEASURED, markdown, number, replace_table
 
-TITLES = {"pose-graph": "A graph of 300 poses", "field": "500 headings with unknown noise"}
-
-
-def _lost(leads: dict[str, float | None]) -> str:
-    lost = [
-        f"{name} {number(lead)}×" if lead else f"{name} (not reached)"
-        for name, lead in leads.items()
-        if not lead or lead < 1
-    ]
-    return ", ".join(lost) or "none"
+# The problems on the first page. Its tally counts the others too.
+SHOWN = "single-index", "pose-graph", "network", "lattice", "pca"
 
 
-def _race_row(title: str, unit: str, fields: report.Fields, measure: Measure) -> list[str]:
-    ours = (best_of_ours(field, measure) for field in fields.values())
-    figures = span(figure for each in ours if each and (figure := each.figure(measure)))
-    lead, lost = report.mean_lead(fields, measure), report.losses(fields, measure)
-    return [title, figures + unit, lead, lost]
+def headline(race: list[Record]) -> str:
+    """A few problems, and how often homjax is the soonest on all."""
 
+    def row(target: str, field: report.Field) -> list[str]:
+        problem = PROBLEMS[target]
+        ours, theirs = report.figure(field.get("homjax"), COLD), report.best(field, COLD)
+        return [problem.title, f"{problem.parameters:,}", ours, theirs]
 
-def _large_row(target: str, field: report.Field) -> list[str]:
-    ours, lead = field.get("homjax"), report.against_capped(field)[1]
-    seconds, rate = (number(ours.figure(measure) if ours else None) for measure in (FIRST, RATE))
-    lost = [f"rate {lead}"] * ("**" in lead)
-    if (starts := report.losses({"cold start": field}, COLD)) != "none":
-        lost.append(starts)
-    figures = f"{seconds} s to a result, {rate} ESS a second"
-    return [TITLES[target], figures, f"{lead} in rate", ", ".join(lost) or "none"]
-
-
-def headline(race: list[Record], batches: list[Record], chains: list[Record]) -> str:
-    """A row for each thing measured, with every loss."""
-    rows, fields = [], report.fields_of(race, AVERAGED)
-    others, costly = report.without_stanli(fields), report.fields_of(race, list(COSTLY))
-    if fields:
-        title = "From a fresh process to 400 effective draws"
-        rows.append(_race_row(title, " s", fields, COLD))
-        rows.append(_race_row("The same, without stanli", " s", others, COLD))
-        rows.append(_race_row("Effective draws (ESS) a second, once compiled", "", fields, RATE))
-    if costly:
-        rows.append(_race_row("To 400 effective draws of a real likelihood", " s", costly, COLD))
-    if batches:
-        leads = {f"`{run['target']}`": batch.over_peer(run) for run in batches}
-        each = span(batch.milliseconds(run, "batch") for run in batches)
-        title = f"{batches[0]['problems']} small problems under `vmap`"
-        rows.append([title, f"{each} ms each", span(leads.values(), times), _lost(leads)])
-    rows += [_large_row(*item) for item in report.fields_of(race, list(LARGE)).items()]
-    if chains:
-        leads = {run["target"]: many_chains.lead(run)[0] for run in chains}
-        each = span(run["homjax"]["gradients"] for run in chains if run["homjax"]["reached"])
-        title = (
-            f"Gradients per chain until {chains[0]['chains']:,} chains are unbiased, with every "
-            "sampler's warm-up cut to what it needs"
-        )
-        ratios = ", ".join(f"{run['target']} {many_chains.shown_lead(run)}" for run in chains)
-        rows.append([title, each, ratios, _lost(leads)])
-    if not rows:
-        return UNMEASURED
-    table = markdown(["Measure", "homjax", "Against the best peer", "Losses"], rows)
-    if not fields:
-        return table
-    raced = [run for run in race if run["status"] != "absent" and "homjax" not in run["sampler"]]
+    rows = [row(target, field) for target, field in report.fields_of(race, SHOWN).items()]
+    fields = report.fields_of(race, TARGETS).values()
+    wins = sum(map(report.is_soonest, fields))
+    wins_without_stanli = sum(report.is_soonest(report.without_stanli(field)) for field in fields)
     return (
-        f"{table}\n\nThe first three ratios are geometric means over {len(fields)} models, with "
-        f"JAX {span({run['jax'] for run in race}, str)}. Rates are medians over "
-        f"{report.sample_size(fields, RATE)} seeds, and starts over "
-        f"{report.sample_size(fields, COLD)} of them. Peers timed: "
-        f"{', '.join(sorted({run['sampler'].split('-')[0] for run in raced}))}."
+        markdown(["Problem", "Parameters", "homjax, s", "Soonest other sampler, s"], rows)
+        + f"\n\nOf the {len(fields)} problems that we time, homjax answers first on {wins}, or on "
+        f"{wins_without_stanli} if stanli is left out."
+    )
+
+
+def batch_headline(batches: list[Record]) -> str:
+    run = next((run for run in batches if run["target"] == "SO(3)"), None)
+    if run is None:
+        return UNMEASURED
+
+    def seconds(way: str) -> str:
+        running, compiling = batch.median(run, way), batch.median(run, way, "compiling")
+        return f"{number(compiling)} s to compile and {number(running)} s to run"
+
+    return (
+        f"Under `vmap`, fitting {run['problems']} rotations, each of 3 parameters and "
+        f"{batch.OBSERVATIONS} observations, takes {seconds('batch')}. BlackJAX takes "
+        f"{seconds('peer')}."
     )
 
 
 def write(folder: Path, root: Path) -> None:
     """Fill the marked places under `root`, or say that there are no results for them."""
-    paths = results.PATH, results.OLDER, batch.PATH, batch.MEMORY, many_chains.PATH
-    race, older, batches, peaks, chains = (results.load(folder / path.name) for path in paths)
-    small, large = report.fields_of(race, AVERAGED), report.fields_of(race, list(LARGE))
-    costly = report.fields_of(race, list(COSTLY))
-    for name, table, found in [
-        ("costly", report.cold_starts, costly),
-        ("cold", report.cold_starts, small),
-        ("cold-older", report.older, older),
-        ("rate", report.rates, small),
-        ("batch", batch.table, batches),
-        ("batch-memory", batch.peaks, peaks),
-        ("large", report.large, large),
-        ("many-chains", many_chains.table, chains),
-        ("training", training.table, results.load(folder / training.PATH.name)),
-        ("everyone", report.everyone, small | large | costly),
+    paths = results.PATH, batch.PATH, batch.MEMORY, training.PATH
+    race, batches, peaks, steps = (results.load(folder / path.name) for path in paths)
+    with_defaults = report.fields_of(race, [*SMALL, *LARGE])
+    manual, readme = root / "docs/benchmarks.md", root / "README.md"
+    for page, name, table, found in [
+        (manual, "cold", report.cold_starts, with_defaults),
+        (manual, "costly", report.cold_starts, report.fields_of(race, COSTLY)),
+        (manual, "rate", report.rates, with_defaults),
+        (manual, "everyone", report.everyone, report.fields_of(race, TARGETS)),
+        (manual, "batch", batch.table, batches),
+        (manual, "batch-memory", batch.peaks, peaks),
+        (manual, "training", training.table, steps),
+        (readme, "headline", headline, race),
+        (readme, "batch", batch_headline, batches),
     ]:
-        replace_table(root / "docs/benchmarks.md", name, table(found) if found else UNMEASURED)
-    replace_table(root / "README.md", "headline", headline(race, batches, chains))
+        replace_table(page, name, table(found) if found else UNMEASURED)
 
 
 if __name__ == "__main__":

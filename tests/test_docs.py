@@ -5,6 +5,7 @@ import re
 import pytest
 
 import homjax as hj
+from docs.scripts import reference
 from docs.scripts.compare import differences
 from docs.scripts.outputs import PAGES, ROOT, interpreter, rewrite, run, shown
 from homjax.diagnostics.mixing import limits_for
@@ -93,6 +94,13 @@ def test_the_quoted_limits_on_r_hat_and_ess_are_those_of_the_check():
         numbers = re.findall(r"[\d.]+", row.replace(",", ""))
         limits = limits_for(*map(int, numbers[:3]))
         assert numbers[3:] == [f"{limits[0]:.3f}", f"{limits[1]:.0f}", f"{limits[2]:.0f}"]
+
+
+def test_the_reference_is_up_to_date_and_has_every_public_name():
+    text = reference.PAGE.read_text("utf-8")
+    assert text == reference.page(), "Run `python -m docs.scripts.reference`."
+    missing = {name for name in hj.__all__ if not re.search(rf"hj\.{name}\b|### {name}\n", text)}
+    assert not missing
 
 
 @every_page

@@ -90,8 +90,3 @@ def test_a_missing_extra_names_the_command_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ModuleNotFoundError, match=r'pip install "\.\[arviz\]"'):
         require("arviz", "arviz")
-
-
-def test_the_reference_lists_every_public_name():
-    reference = (PACKAGE.parent / "docs/reference.md").read_text("utf-8").split()
-    assert {name for name in hj.__all__ if f"homjax.{name}" not in reference} == set()

@@ -26,8 +26,6 @@ SAMPLERS = [
     "mici",
     "geosss",
 ]
-# In the race in float32, these enter with their runs in float64.
-FLOAT64_ONLY = (*NATIVE, "mici", "geosss")
 
 
 @dataclass(frozen=True)
@@ -45,13 +43,11 @@ class Entrant:
 
 # Arguments of `Reparametrisation`.
 COORDINATES: dict[str, dict[str, Any]] = {
-    "bingham-stiff": {"shell": 0.1},
-    "bingham-wide": {"shell": 0.2},
+    "bingham": {"shell": 0.2},
     "pose": {"shell": 0.03},
     "pca": {"shell": 0.02, "frames": "qr"},
     "network": {"shell": None, "frames": "qr"},
     "covariance": {"factor": "scaled"},
-    "wilson": {"shell": 0.3},
     "single-index": {"shell": 0.01},
     "large-network": {"shell": None, "frames": "qr"},
     "voxel": {"factor": "scaled"},
@@ -62,17 +58,13 @@ COORDINATES: dict[str, dict[str, Any]] = {
 STAN_SCHEDULE = {"network"}
 # The covariance has no constraint, which would leave Mici one more NUTS on a Cholesky factor.
 MICI_METRIC = {
-    "bingham-stiff": "dense",
-    "bingham-wide": "identity",
+    "bingham": "identity",
     "pose": "dense",
     "pca": "diagonal",
     "network": "diagonal",
-    "wilson": "identity",
 }
 MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
-    "bingham-stiff": 64,
-    "bingham-wide": 20,
-    "wilson": 4,
+    "bingham": 20,
     "lattice": 24,
 }
 # Whether the coordinates are the states themselves, and the length of warm-up. On the graph, a
@@ -81,34 +73,30 @@ ON_LARGE = {"pose-graph": (True, 250), "field": (False, DRAWS)}
 # A shorter warm-up than this gained the peers no time, except where `WARM_UPS` has one.
 SHORT_WARM_UP = 100
 WARM_UPS = {"large-network": 50}
-# The peers that a race of all found within a third of the best, in ESS a second...
-FASTEST = {
-    "bingham-stiff": ["stan-dense", "nutpie-low-rank"],
-    "bingham-wide": ["stan-diagonal", "nutpie-diagonal", "blackjax-chees"],
-    "pose": ["stan-dense", "nutpie-low-rank"],
-    "pca": ["stan-diagonal", "nutpie-diagonal", "blackjax-mclmc"],
-    "network": ["blackjax-mclmc"],
-    "covariance": ["nutpie-diagonal", "nutpie-low-rank", "blackjax-chees"],
-    "wilson": ["blackjax-chees"],
+# Those that a race of all found to start soonest, or to come within a third of the best rate. Mici
+# is neither, and is timed on two targets because it is the usual choice on a manifold.
+CONTENDERS = {
+    "bingham": ["numpyro-diagonal", "blackjax-chees", "stan-diagonal", "nutpie-diagonal", "geosss"],
+    "pose": [
+        *("numpyro-dense", "blackjax-dense", "blackjax-chees"),
+        *("stan-dense", "nutpie-low-rank", "mici"),
+    ],
+    "pca": [
+        *("numpyro-diagonal", "blackjax-diagonal", "blackjax-mclmc"),
+        *("stan-diagonal", "nutpie-diagonal", "mici"),
+    ],
+    "network": ["numpyro-diagonal", "blackjax-diagonal", "blackjax-mclmc"],
+    "covariance": ["numpyro-diagonal", "blackjax-chees", "nutpie-diagonal", "nutpie-low-rank"],
     "pose-graph": ["numpyro-diagonal", "blackjax-chees"],
     "field": ["numpyro-diagonal", "blackjax-chees"],
-}
-# ...and those that start soonest, with the best of each JAX library among them. stanli, which
-# compiles nothing, is always timed beside them.
-SOONEST = {
-    "bingham-stiff": ["numpyro-dense", "blackjax-dense", "blackjax-chees"],
-    "bingham-wide": ["numpyro-diagonal", "blackjax-chees", "geosss"],
-    "pose": ["numpyro-dense", "blackjax-dense", "blackjax-chees"],
-    "pca": ["numpyro-diagonal", "blackjax-diagonal"],
-    "network": ["numpyro-diagonal", "blackjax-diagonal"],
-    "covariance": ["numpyro-diagonal", "blackjax-chees"],
-    "wilson": ["numpyro-diagonal", "blackjax-diagonal", "blackjax-chees"],
     "single-index": ["blackjax-low-rank"],
     "large-network": ["numpyro-diagonal", "blackjax-chees"],
     "voxel": ["numpyro-diagonal", "blackjax-diagonal"],
     "epidemic": ["numpyro-diagonal", "blackjax-diagonal"],
     "lattice": ["blackjax-chees"],
 }
+# These run wherever they have code.
+ALWAYS = "homjax", JITTED, "stanli-diagonal"
 
 
 def _on_a_large_model(centred: bool, length: int) -> dict[str, Entrant]:
@@ -158,18 +146,13 @@ def _peers(target: str) -> dict[str, Entrant]:
             settings["schedule"] = "stan" if target in STAN_SCHEDULE else "nutpie"
         entered[name] = Entrant(f"with_{library}", settings)
     # A lattice's symmetry leaves a mass nothing to learn.
-    mass = "identity" if target in ("wilson", "lattice") else "diagonal"
+    mass = "identity" if target == "lattice" else "diagonal"
     entered["blackjax-chees"] = Entrant("with_chees", common | {"mass": mass})
     entered["blackjax-mclmc"] = Entrant(
         "with_mclmc", common | {"mass": mass}, {"steps": MCLMC_STEPS[target]}
     )
     if target in MICI_METRIC:
         entered["mici"] = Entrant("with_mici", {"metric": MICI_METRIC[target]}, processes=2)
-    if target in ("bingham-stiff", "bingham-wide"):
+    if target == "bingham":
         entered["geosss"] = Entrant("with_geosss", processes=2)
     return entered
-
-
-def precisions(sampler: str, asked: list[str]) -> list[str]:
-    """Those in which a sampler runs, when the race is asked for in `asked`."""
-    return ["float64"] if sampler in FLOAT64_ONLY else asked

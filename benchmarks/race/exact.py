@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.integrate import odeint
 from scipy.optimize import brentq
-from scipy.special import ive
 
 from benchmarks.race.costly import Epidemic
 from benchmarks.race.field import Field
@@ -37,11 +36,6 @@ def pose_draws(rng: np.random.Generator, pose: Pose, count: int) -> dict[str, np
     shrink = pose.prior_sd**2 / (variance + pose.prior_sd**2)
     noise = np.sqrt(shrink * variance) * rng.normal(size=(count, 3))
     return {"rotation": R, "translation": shrink * (pose.y_mean - R @ pose.x_mean) + noise}
-
-
-def wilson_loop(beta: float, area: int) -> float:
-    """Mean of ½ tr round `area` plaquettes in the plane. On 8 × 8 at β = 2 it errs by < 1e-20."""
-    return float(ive(2, beta) / ive(1, beta)) ** area
 
 
 def epidemic_means(model: Epidemic) -> np.ndarray:

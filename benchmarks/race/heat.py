@@ -1,7 +1,7 @@
 """Every chosen sampler on one target, timed in turn."""
 
-from collections.abc import Container, Iterator
-from contextlib import ExitStack
+from collections import Counter
+from collections.abc import Iterator
 
 from benchmarks.race.entrants import Entrant
 from benchmarks.race.installed import installed
@@ -11,47 +11,35 @@ from benchmarks.race.results import Record
 from benchmarks.race.runner import run
 from benchmarks.race.targets import Target
 
+# One run may fail by the luck of its starts. After this many, a sampler gets no more.
+MOST_FAILURES = 2
+
+
+def _fresh_run(target: Target, entrant: Entrant, reference: dict, seed: int, cap: float) -> Record:
+    if not installed(entrant.module):
+        return {"status": "absent"}
+    job = Job(
+        target, entrant.module, cap, entrant.chains, entrant.settings, entrant.length, entrant.stops
+    )
+    with Processes(job, entrant.processes) as workers:
+        return run(workers, seed, entrant.options, reference)
+
 
 def heat(
-    target: Target,
-    field: list[tuple[str, str, Entrant]],
-    reference: dict,
-    seeds: range,
-    cap: float,
-    enough: float,
-    restarted: Container[str] = (),
+    target: Target, field: dict[str, Entrant], reference: dict, wanted: int, cap: float
 ) -> Iterator[Record]:
-    """Runs of each (sampler, precision, entrant), a seed of all before the next seed of any.
+    """Runs of each sampler until `wanted` of them count, each in a fresh process.
 
-    So a slow minute of the machine falls on all alike. Entrants that differ only in their options
-    share a process, and with it one compilation. Only a process's first seed has a cold start, and
-    the samplers in `restarted` get a new process for each. An entrant stops once a run has no
-    mixed result, or its runs have taken `enough` seconds.
+    All have a seed before any has the next, so a slow minute of the machine falls on all alike.
     """
-    spent = dict.fromkeys(((sampler, precision) for sampler, precision, _ in field), 0.0)
-    live: dict[str, tuple[Processes, int]] = {}
-    with ExitStack() as stack:
-        for seed in seeds:
-            for sampler, precision, entrant in field:
-                if (sampler, precision) not in spent:
-                    continue
-                module, chains, settings = entrant.module, entrant.chains, entrant.settings
-                job = Job(
-                    target, module, cap, chains, settings, precision, entrant.length, entrant.stops
-                )
-                outcome, program = {"status": "absent"}, repr(job)
-                if installed(module):
-                    if program in live and sampler in restarted:
-                        live[program][0].close()
-                    if program not in live or not live[program][0].workers:
-                        live[program] = stack.enter_context(Processes(job, entrant.processes)), seed
-                    workers, first_seed = live[program]
-                    outcome = run(workers, seed, entrant.options, reference)
-                    if seed != first_seed:
-                        outcome |= {"first_result_seconds": None, "cold_seconds": None}
-                entry = {"sampler": sampler, "precision": precision, "chains": chains, "seed": seed}
-                chosen = settings | entrant.options | {"length": entrant.length}
-                yield entry | outcome | {"cap": cap, "settings": chosen}
-                spent[sampler, precision] += outcome.get("seconds", 0.0)
-                if spent[sampler, precision] > enough or outcome["status"] not in ("ok", "wrong"):
-                    del spent[sampler, precision]
+    failures: Counter[str] = Counter()
+    for seed in range(wanted + MOST_FAILURES - 1):
+        for sampler, entrant in field.items():
+            counted = seed - failures[sampler]
+            if counted >= wanted or failures[sampler] == MOST_FAILURES:
+                continue
+            outcome = _fresh_run(target, entrant, reference, seed, cap)
+            failures[sampler] += outcome["status"] != "ok"
+            settings = entrant.settings | entrant.options | {"length": entrant.length}
+            entry = {"sampler": sampler, "chains": entrant.chains, "seed": seed}
+            yield entry | outcome | {"cap": cap, "settings": settings}

@@ -25,7 +25,6 @@ class Job:
     cap: float
     chains: int = 4
     settings: dict[str, Any] = field(default_factory=dict)
-    precision: str = "float64"
     length: int = DRAWS
     stops: bool = False
 
@@ -59,7 +58,7 @@ class Lap:
 
 
 class Capped(Exception):
-    """The cap came before any result. The argument is how many iterations had been made."""
+    """The cap came before any result."""
 
 
 # A sampler calls this when its timed part begins.

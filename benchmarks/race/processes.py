@@ -7,9 +7,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from multiprocessing import Pipe
+from multiprocessing import Pipe, get_context
 from pathlib import Path
 from typing import Any, Self
 
@@ -38,6 +40,12 @@ def python(code: str, checkout: Path, **options: Any) -> subprocess.Popen:
     """Run `code` with these benchmarks, and with the homjax of `checkout`."""
     first = f"import sys, benchmarks; sys.path.insert(0, {str(checkout)!r})"
     return subprocess.Popen([sys.executable, "-c", f"{first}\n{code}"], cwd=ROOT, **options)
+
+
+def apart(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """Call a function in a fresh process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def _environment(job: Job, count: int, scratch: str) -> dict[str, str]:
@@ -95,9 +103,9 @@ class Processes:
     def _receive(self, pipe: Any, limit: float) -> Any:
         if not pipe.poll(limit):
             self.close()
-            raise Capped(None)
+            raise Capped
         message = pipe.recv()
-        # The grace lets a sampler that watches the clock say how far it got.
+        # The grace lets a sampler that watches the clock end its own processes.
         return self._receive(pipe, self.job.cap + 2) if message == "ready" else message
 
     def prepared(self) -> float:
@@ -126,8 +134,7 @@ class Processes:
         """
         messages = [self._receive(pipe, COMPILE_LIMIT) for pipe in self.pipes]
         if any(isinstance(message, Capped) for message in messages):
-            made = [m.args[0] if isinstance(m, Capped) else None for m in messages]
-            raise Capped(None if None in made else sum(filter(None, made)))
+            raise Capped
         laps, compilations, cpu = zip(*messages, strict=True)
         draws, logdensity = jax.tree.map(
             lambda *x: np.concatenate(x), *((lap.draws, lap.logdensity) for lap in laps)

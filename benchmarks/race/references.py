@@ -20,7 +20,7 @@ from benchmarks.race.laplace import laplace_chains
 from benchmarks.race.pose_graph import PoseGraph
 from benchmarks.race.processes import Processes
 from benchmarks.race.scoring import moments, score
-from benchmarks.race.targets import TARGETS, Bingham, Pose, Wilson, scored_functions
+from benchmarks.race.targets import TARGETS, Bingham, Pose, scored_functions
 
 PATH = Path(__file__).with_name("references.json")
 EXACT_DRAWS = 400_000
@@ -45,7 +45,6 @@ def _independent(target: Bingham | Pose) -> dict[str, Any]:
         "method": f"{EXACT_DRAWS:,} exact draws by rejection",
         "mean": values.mean(0).tolist(),
         "error": (values.std(0) / np.sqrt(EXACT_DRAWS)).tolist(),
-        "sd": values.std(0).tolist(),
     }
 
 
@@ -67,14 +66,11 @@ def _long_run(
     method = (
         f"4 × {lap.length:,} draws of {sampler}, ESS {result.ess:,.0f}, R-hat {result.rhat:.4f}"
     )
-    return {"method": method, **moments(values), "sd": values.std((0, 1)).tolist()}
+    return {"method": method, **moments(values)}
 
 
 def reference(name: str) -> dict[str, Any]:
     target = TARGETS[name]()
-    if isinstance(target, Wilson):
-        mean = [exact.wilson_loop(target.beta, area) for area in [1] * 64 + [4, 1]]
-        return {"method": "exact, from Bessel functions", "mean": mean, "error": [0.0] * len(mean)}
     if isinstance(target, Field):
         mean = exact.field_means(target).tolist()
         return {"method": "quadrature over the noises", "mean": mean, "error": [0.0] * len(mean)}

@@ -66,12 +66,6 @@ def rotation(q: Array | np.ndarray) -> Array:
     )
 
 
-def special_unitary(q: Array) -> Array:
-    """The SU(2) matrix of a unit quaternion."""
-    real = jnp.array([[q[0], q[2]], [-q[2], q[0]]])
-    return jax.lax.complex(real, jnp.array([[q[1], q[3]], [q[3], -q[1]]]))
-
-
 def _gram_schmidt(Z: Array) -> Array:
     # The Q of QR. For a few columns this is faster than LAPACK, and no sign jumps.
     columns: list[Array] = []
@@ -120,12 +114,16 @@ class Reparametrisation:
         return Chart(n * k, place, (np.arange(n * k).reshape(k, n),))
 
     def SO(self, n: int) -> Chart:
-        return self._quaternion({3: rotation}[n])
+        """SO(3), by a quaternion."""
+        matrix, sphere = {3: rotation}[n], self.Sphere(3)
+
+        def place(z: Array) -> tuple[Array, Array]:
+            q, weight = sphere.place(z)
+            return matrix(q), weight
+
+        return Chart(4, place, sphere.frames)
 
     def SU(self, n: int) -> Chart:
-        return {2: self._quaternion(special_unitary), 3: self._two_rows()}[n]
-
-    def _two_rows(self) -> Chart:
         """SU(3), by Gram–Schmidt on two complex rows, which fix the third."""
 
         def place(z: Array) -> tuple[Array, Array]:
@@ -142,14 +140,7 @@ class Reparametrisation:
                 radial = (factor - np.array([1, 1, 0, 0])) / self.shell
             return jnp.stack([u, v, jnp.conj(jnp.cross(u, v))]), -0.5 * jnp.sum(radial**2)
 
-        return Chart(12, place)
-
-    def _quaternion(self, matrix: Callable[[Array], Array]) -> Chart:
-        def place(z: Array) -> tuple[Array, Array]:
-            q, weight = self.Sphere(3).place(z)
-            return matrix(q), weight
-
-        return Chart(4, place, self.Sphere(3).frames)
+        return Chart({3: 12}[n], place)
 
     def SPD(self, n: int, measure: str) -> Chart:
         # |∂Σ/∂L| ∝ Π L_ii^(n − i), and the logarithm adds one power. Scaling row i adds i more.

@@ -14,7 +14,7 @@ from benchmarks.race.installed import cmdstan
 
 Record = dict[str, Any]
 FOLDER = Path(__file__).parents[1] / "results"
-PATH, OLDER = FOLDER / "race.json", FOLDER / "cold.json"
+PATH = FOLDER / "race.json"
 LIBRARIES = (
     "jax",
     "blackjax",

@@ -86,8 +86,5 @@ def run(workers: Processes, seed: int, options: dict, reference: dict | None) ->
     except (EOFError, ConnectionError):
         workers.close()
         return {"status": "failed"}
-    except Capped as capped:
-        # At best, every iteration is an effective draw.
-        most = job.chains * job.length
-        bound = min(capped.args[0] or most, most) / job.cap
-        return outcome or {"status": "capped", "ess_a_second_bound": bound}
+    except Capped:
+        return outcome or {"status": "capped"}

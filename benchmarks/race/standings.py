@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
-from benchmarks.race.entrants import FLOAT64_ONLY
 from benchmarks.race.results import Record
 
 
 @dataclass(frozen=True)
 class Measure:
     title: str
-    of: Callable[[Record], float | None]
+    of: Callable[[Record], float]
     more_is_better: bool = True
 
     def advantage(self, ours: float, theirs: float) -> float:
@@ -25,7 +24,6 @@ EFFICIENCY = Measure(
     lambda run: 1000 * run["ess"] / (run["warmup_gradients"] + run["sampling_gradients"]),
 )
 COLD = Measure("Cold start, s", lambda run: run["cold_seconds"], more_is_better=False)
-FIRST = Measure("First result, s", lambda run: run["first_result_seconds"], more_is_better=False)
 
 
 @dataclass(frozen=True)
@@ -40,23 +38,14 @@ class Standing:
         return [run for run in self.runs if run["status"] == "ok"]
 
     def values(self, measure: Measure) -> list[float]:
-        return [value for run in self.counted if (value := measure.of(run)) is not None]
+        return [measure.of(run) for run in self.counted]
 
     def figure(self, measure: Measure) -> float | None:
         return median(self.values(measure)) if self.values(measure) else None
 
-    def rate_bound(self) -> float | None:
-        """The most that runs stopped by the cap can be credited with."""
-        bounds = [run["ess_a_second_bound"] for run in self.runs if run["status"] == "capped"]
-        bounds += [RATE.of(run) for run in self.runs if run["status"] == "unmixed"]
-        return max(bounds, default=None)
 
-
-def standings(runs: list[Record], target: str, precision: str = "float64") -> dict[str, Standing]:
+def standings(runs: list[Record], target: str) -> dict[str, Standing]:
     here = [run for run in runs if run["target"] == target]
-    if not any(run["precision"] == precision for run in here):
-        return {}
-    here = [run for run in here if run["precision"] == precision or run["sampler"] in FLOAT64_ONLY]
     names = dict.fromkeys(run["sampler"] for run in here)
     return {name: Standing(name, [run for run in here if run["sampler"] == name]) for name in names}
 

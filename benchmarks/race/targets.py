@@ -187,48 +187,12 @@ class Covariance:
         return jnp.hstack([Sigma[np.triu_indices(len(Sigma))], self.logdensity(Sigma)])
 
 
-def _times(A: Array, B: Array) -> Array:
-    # Written out for the peers' sake. To homjax a batched `@` is the same.
-    return A[..., :, :1] * B[..., :1, :] + A[..., :, 1:] * B[..., 1:, :]
-
-
-def _loops(across: Array, up: Array, size: int) -> Array:
-    """½ Re tr round every square whose sides are the given transporters, `size` links long."""
-    lower = _times(across, jnp.roll(up, -size, 0))
-    upper = _times(up, jnp.roll(across, -size, 1))
-    return 0.5 * jnp.sum(jnp.real(lower * jnp.conj(upper)), axis=(-2, -1))
-
-
-class Wilson:
-    """exp(β Σ ½ Re tr U_plaquette) for SU(2) links on a periodic 8 × 8 lattice."""
-
-    beta = 2.0
-
-    def space(self, hj: Any) -> Any:
-        return hj.Power(hj.SU(2), 2, 8, 8)
-
-    def paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second links of each plaquette's lower path, then of its upper one."""
-        across, up = np.arange(2 * 8 * 8).reshape(2, 8, 8)
-        return np.ravel([across, up]), np.ravel([np.roll(up, -1, 0), np.roll(across, -1, 1)])
-
-    def logdensity(self, U: Array) -> Array:
-        return self.beta * jnp.sum(_loops(U[0], U[1], 1))
-
-    def functions(self, U: Array) -> Array:
-        plaquettes = _loops(U[0], U[1], 1)
-        across, up = (_times(U[mu], jnp.roll(U[mu], -1, mu)) for mu in range(2))
-        return jnp.hstack([plaquettes.ravel(), _loops(across, up, 2).mean(), plaquettes.mean()])
-
-
 TARGETS: dict[str, Callable[[], Target]] = {
-    "bingham-stiff": partial(Bingham, np.append(0.0, np.geomspace(20, 200_000, 9))),
-    "bingham-wide": partial(Bingham, np.linspace(0, 100, 50)),
+    "bingham": partial(Bingham, np.linspace(0, 100, 50)),
     "pose": Pose,
     "pca": PCA,
     "network": Network,
     "covariance": Covariance,
-    "wilson": Wilson,
     "pose-graph": PoseGraph,
     "field": Field,
     "single-index": costly.SingleIndex,
@@ -237,8 +201,8 @@ TARGETS: dict[str, Callable[[], Target]] = {
     "epidemic": costly.Epidemic,
     "lattice": costly.Lattice,
 }
-# These have a table of their own. Their ratios would swamp the mean of the others.
+# On these every sampler starts from dead reckoning.
 LARGE = "pose-graph", "field"
 # On these every sampler stops at the same ESS.
 COSTLY = "single-index", "large-network", "voxel", "epidemic", "lattice"
-AVERAGED = [name for name in TARGETS if name not in (*LARGE, *COSTLY)]
+SMALL = [name for name in TARGETS if name not in (*LARGE, *COSTLY)]

@@ -14,7 +14,7 @@ def serve(descriptor: int) -> None:
     runner = Connection(descriptor)
     job = runner.recv()
     received = time.time()
-    jax.config.update("jax_enable_x64", job.precision == "float64")
+    jax.config.update("jax_enable_x64", True)
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, duration_secs, **_: events.append(event)

@@ -83,8 +83,8 @@ def sample(
             always means `"hmc"`.
         integrator: The schedule of one step; `omelyan` by default.
         mass: `"dense"`, `"low_rank"`, `"diagonal"`, or the paper's `"isotropic"`. By default it is
-            picked by the dimension, and the Hessian is used if it fits better. A number, a diagonal
-            or a matrix on the generators is used as it is.
+            picked by the number of parameters, and the Hessian is used if it fits better. A number,
+            or a diagonal or a matrix of size `space.num_generators`, is used as it is.
         target_acceptance: The mean acceptance rate to tune for. Raise it to cure divergences. By
             default, warm-up raises it by itself on a narrow, winding ridge.
         max_steps: The most steps in one trajectory.

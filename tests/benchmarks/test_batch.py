@@ -14,11 +14,13 @@ def test_the_covariances_have_inverse_wishart_posteriors():
     assert first == pytest.approx(second)
 
 
-def test_the_table_states_losses_and_a_hopeless_problem_that_does_harm():
-    each = {"compiling": 2.0, "ess": 100.0, "mixed": 9, "converged": 9}
-    harm = {"hopeless_seconds": [3.0], "hopeless_flagged": True, "others_unchanged": False}
+def test_the_table_counts_compiling_in_the_wait_and_states_a_loss():
+    def way(compiling, seconds):
+        times = {"compiling": [compiling], "seconds": [seconds, 0.1, 99.0]}
+        return times | {"ess": 100.0, "mixed": 9, "converged": 9}
+
     run = {"target": "SO(3)", "problems": 10, "agree": 10, "setting": "a machine"}
-    run |= {"loop": each | {"seconds": [4.0]}, "peer": each | {"seconds": [0.5]}}
-    table = batch.table([run | {"batch": each | harm | {"seconds": [1.0]}}])
-    for cell in "100", "4.00×", "1,000", "**0.500× (loss)**", "3.00×, **others changed**":
+    run |= {"batch": way(9.0, 1.0), "loop": way(8.0, 2.0), "peer": way(1.0, 4.0)}
+    table = batch.table([run])
+    for cell in "3", "9.00 + 1.00", "1.00 + 4.00", "**0.500× (loss)**", "4.00×":
         assert f"| {cell} |" in table

@@ -84,17 +84,6 @@ def covariance(target: targets.Covariance, z: Tensor, shell: None) -> Tensor:
     return -(count + n + 2) * pt.sum(z[:n]) - 0.5 * (tails + pt.sum(whiten**2))
 
 
-def wilson(target: targets.Wilson, z: Tensor, shell: float) -> Tensor:
-    first, second = target.paths()
-    Z, n = z.reshape((-1, 4)), len(first)
-    r = pt.sqrt(pt.sum(Z**2, axis=1))
-    q = Z / r[:, None]
-    pairs = (q[first][:, :, None] * q[second][:, None, :]).reshape((n, 16))
-    paths = pt.dot(pairs, _product_table().reshape(4, 16).T.copy())
-    action = pt.sum(paths[: n // 2] * paths[n // 2 :])
-    return target.beta * action - 0.5 * pt.sum(((r / 2 - 1) / shell) ** 2)
-
-
 def logdensity(target: Any, z: Tensor, shell: float | None) -> Tensor:
-    densities = {f.__name__: f for f in (bingham, pose, pca, network, covariance, wilson)}
+    densities = {f.__name__: f for f in (bingham, pose, pca, network, covariance)}
     return densities[type(target).__name__.lower()](target, z, shell)

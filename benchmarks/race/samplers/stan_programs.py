@@ -51,6 +51,4 @@ def data(target: Any, shell: float | None) -> dict[str, Any]:
         case targets.Covariance():
             count, n = target.data.shape
             return {"n": n, "count": count, "Y": target.data.T, "freedom": target.freedom}
-    first, second = target.paths()
-    links = {"sites": len(first) // 2, "first": first + 1, "second": second + 1}
-    return links | {"beta": target.beta, "shell": shell}
+    raise TypeError(f"There is no Stan program for {type(target).__name__}.")

@@ -42,19 +42,17 @@ def laps(
     rng = np.random.default_rng(seed)
     constraint = Orthonormality(chart.frames, chart.size)
     states = [constraint.project(z) for z in chart.start(rng, job.chains)]
-    gradients = iterations = 0
+    gradients = 0
 
     def gradient_and_value(z: np.ndarray) -> tuple[np.ndarray, float]:
         nonlocal gradients
         gradients += 1
         if waited is None and time.perf_counter() - began > job.cap:
-            raise Capped(iterations)
+            raise Capped
         value, gradient = compiled(z)
         return np.asarray(gradient), float(value)
 
     def trace(state: Any) -> dict[str, np.ndarray]:
-        nonlocal iterations
-        iterations += 1
         return {"z": state.pos}
 
     system = mici.systems.DenseConstrainedEuclideanMetricSystem(
@@ -69,7 +67,7 @@ def laps(
     integrator = mici.integrators.ConstrainedLeapfrogIntegrator(system)
     sampler = mici.samplers.DynamicMultinomialHMC(system, integrator, rng)
     adapters = [mici.adapters.DualAveragingStepSizeAdapter(), *METRICS[metric]]
-    options = {"trace_funcs": [trace], "trace_warm_up": True, "display_progress": False}
+    options = {"trace_funcs": [trace], "display_progress": False}
 
     ready()
     blocks: list[np.ndarray] = []

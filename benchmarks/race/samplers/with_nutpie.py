@@ -45,7 +45,7 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
                 return sampler.wait(timeout=job.cap)
             except TimeoutError:
                 sampler.cancel()
-                raise Capped(None) from None
+                raise Capped from None
 
         for trace, length, seconds, waited in reruns(sample, job.length, ready):
             draws, statistics = trace.get_arrow_trace()

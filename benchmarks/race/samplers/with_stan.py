@@ -61,7 +61,7 @@ def prepare(job: Job, **coordinates: Any) -> Laps:
                     **options,
                 ).csv_files
             except TimeoutError:
-                raise Capped(None) from None
+                raise Capped from None
 
         def run(length: int) -> list[tuple[dict[str, np.ndarray], float]]:
             return list(map(_read, sample(chains=job.chains, iter_sampling=length)))

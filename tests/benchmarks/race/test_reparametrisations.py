@@ -39,8 +39,8 @@ def test_expansion_commutes_with_rotations_and_so_is_uniform(shell, frames, k):
     assert turned_weight == pytest.approx(weight)
 
 
-@pytest.mark.parametrize(("group", "n"), [("SO", 3), ("SU", 2)])
-def test_quaternions_give_haar_measure(group, n):
+@pytest.mark.parametrize(("group", "n"), [("SO", 3), ("SU", 3)])
+def test_the_charts_of_groups_give_haar_measure(group, n):
     chart = getattr(Reparametrisation(), group)(n)
     U = np.asarray(jax.jit(jax.vmap(chart.place))(chart.start(np.random.default_rng(0), 4000))[0])
     np.testing.assert_allclose(U @ U.conj().mT - np.eye(n), 0, atol=1e-12)

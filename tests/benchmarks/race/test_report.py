@@ -1,15 +1,20 @@
+import pytest
+
+import homjax as hj
 from benchmarks import report as pages
-from benchmarks.race import report, results
-from benchmarks.race.standings import COLD, RATE, standings
+from benchmarks.race import heat, report, results
+from benchmarks.race.entrants import Entrant
+from benchmarks.race.targets import TARGETS
+from benchmarks.race.titles import PROBLEMS
 from benchmarks.tables import UNMEASURED
+from homjax.spaces.product import as_space
 
 
 def run(target, sampler, ess, status="ok", **more):
-    counts = {"warmup_gradients": 500, "sampling_gradients": 500, "chains": 4, "settings": {}}
+    counts = {"warmup_gradients": 500, "sampling_gradients": 500}
     outcome = {"status": status, "ess": ess, "seconds": 1.0, "cold_seconds": 4.0}
-    counts |= {"precision": "float64", "first_result_seconds": 5.0}
-    counts |= {"setting": "a machine", "device": "cpu", "jax": "1.0", "cap": 30}
-    return {"target": target, "sampler": sampler} | counts | outcome | more
+    where = {"setting": "a machine", "device": "cpu", "cap": 30}
+    return {"target": target, "sampler": sampler} | counts | outcome | where | more
 
 
 RUNS = [
@@ -17,87 +22,75 @@ RUNS = [
     run("pose", "homjax-jit", 1000, cold_seconds=1.0),
     run("pose", "numpyro-dense", 100),
     run("pose", "numpyro-diagonal", 50, cold_seconds=2.0),
-    run("pose", "blackjax-dense", 5000, "wrong"),
-    run("pose", "mici", None, "capped", ess_a_second_bound=4.0),
+    run("pose", "blackjax-dense", 5000, "wrong", cold_seconds=0.1),
+    run("pose", "mici", None, "capped"),
     run("pose", "nutpie-diagonal", None, "absent"),
     run("pca", "homjax", 100),
-    run("pca", "blackjax-low-rank", 200),
+    run("pca", "blackjax-low-rank", 200, cold_seconds=8.0),
+    run("pca", "stanli-diagonal", 10, cold_seconds=1.0),
 ]
-FIELDS = {target: standings(RUNS, target) for target in ("pose", "pca")}
+FIELDS = report.fields_of(RUNS, ["pose", "pca"])
 
 
 def test_the_rate_is_the_faster_call_against_the_best_peer_that_counts():
-    pose, pca, mean = report.rates(FIELDS).splitlines()[2:5]
-    assert pose == "| pose | 800 | 1,000 | 100 (numpyro-dense) | 10.0× | 8.00× |"
+    pose, pca = report.rates(FIELDS).splitlines()[2:]
+    assert pose.endswith("| 800 | 1,000 | 100, NumPyro | 10.0× | 8.00× |")
     assert "**0.500× (loss)**" in pca
-    assert "| 2.24× (2 of 7 targets) |" in mean
 
 
-def test_the_cold_start_is_that_of_the_direct_call():
-    row = report.cold_starts(FIELDS).splitlines()[2]
-    assert row == "| pose | 4.00 | 2.00 (numpyro-diagonal) | – |" + 2 * " **0.500× (loss)** |"
-
-
-def test_losses_are_stated_and_so_is_a_target_with_no_run_that_counts():
-    assert report.losses(FIELDS, RATE) == "pca 0.500×"
-    assert report.losses(FIELDS, COLD) == "pose 0.500×"
-    runs = [run("pca", "homjax", 900, "wrong"), run("pca", "stan-dense", 1)]
-    assert report.losses(report.fields_of(runs, ["pca"]), RATE) == "pca (no run counts)"
+def test_the_cold_start_is_the_direct_calls_and_a_loss_to_stanli_stands_beside_the_other_ratio():
+    pose, pca = report.cold_starts(FIELDS).splitlines()[2:]
+    assert pose.endswith("| 6 | 4.00 | 2.00, NumPyro | – |" + 2 * " **0.500× (loss)** |")
+    assert pca.endswith("| 4.00 | 8.00, BlackJAX | 1.00 | 2.00× | **0.250× (loss)** |")
 
 
 def test_every_sampler_is_accounted_for():
     table = report.everyone(FIELDS)
-    assert "| homjax | 800 / 4.00 (3) | 100 / 4.00 (1) |" in table
-    assert "| nutpie-diagonal | (1 not installed) |  |" in table
-    assert "< 4.00 (1 hit the cap)" in table and "1 off the true means" in table
-    assert "Not timed on any target: stan-diagonal, stan-dense, stanli-diagonal," in table
+    assert "| stanli diagonal 1.00; homjax 4.00; BlackJAX low-rank 8.00 |" in table
+    for fault in "Mici none (1 hit the cap)", "(1 not installed)", "(1 off the true means)":
+        assert fault in table
 
 
-def test_float32_meets_stan_in_float64_and_jax_peers_in_float32():
+def test_the_headline_counts_the_losses_that_it_does_not_show():
     runs = [
-        run("pose", "numpyro-dense", 1000),
-        run("pose", "stan-dense", 200, cold_seconds=None),
-        run("pose", "homjax", 600, precision="float32"),
-        run("pose", "numpyro-dense", 100, precision="float32", cold_seconds=8.0),
+        *(run("voxel", "homjax", 900, "wrong"), run("voxel", "numpyro-dense", 1, "unmixed")),
+        *(run("field", "homjax", 900), run("field", "numpyro-dense", 1, "unmixed")),
     ]
-    assert "pose, float32: cold 2.00×, rate 3.00×" in report.ratios(runs)
+    text = pages.headline(RUNS + runs)
+    assert "| 88 | 4.00 | 1.00, stanli |" in text and PROBLEMS["pose"].title not in text
+    assert "Of the 4 problems that we time, homjax answers first on 1, or on 2 if" in text
 
 
-def test_an_unmixed_peer_on_the_graph_is_credited_with_its_ess():
-    runs = [
-        run("pose-graph", "homjax", 300),
-        run("pose-graph", "numpyro-diagonal", 5),
-        run("pose-graph", "blackjax-chees", 10, "unmixed"),
-    ]
-    table = report.large(report.fields_of(runs, ["pose-graph"]))
-    assert "| < 10.0 (blackjax-chees) | > 30.0× |" in table
+def test_the_tables_give_each_problem_its_size():
+    sizes = {name: as_space(make().space(hj)).dim for name, make in TARGETS.items()}
+    assert {name: problem.parameters for name, problem in PROBLEMS.items()} == sizes
 
 
-def test_on_a_costly_model_a_loss_to_the_interpreter_stands_beside_the_other_ratio():
-    seconds = {"homjax": 4.0, "numpyro-dense": 8.0, "stanli-diagonal": 1.0}
-    runs = [run("voxel", name, 400, cold_seconds=cold) for name, cold in seconds.items()]
-    row = report.cold_starts(report.fields_of(runs, ["voxel"])).splitlines()[2]
-    assert row.endswith("(numpyro-dense) | 1.00 (stanli-diagonal) | 2.00× | **0.250× (loss)** |")
+@pytest.mark.parametrize(
+    ("failing", "seeds"), [((), 3), ((1,), 4), ((0, 1), 2), ((0, 3), 4), ((3,), 3)]
+)
+def test_a_sampler_runs_until_three_processes_count_or_two_fail(monkeypatch, failing, seeds):
+    def fresh_run(target, entrant, reference, seed, cap):
+        return {"status": "unmixed" if seed in failing else "ok"}
 
-
-def test_the_headline_shows_a_slow_start_beside_a_fast_rate():
-    runs = [run("field", "homjax", 300), run("field", "numpyro-diagonal", 100, cold_seconds=2.0)]
-    assert "| 3.00× in rate | cold start 0.500× |" in pages.headline(runs, [], [])
+    monkeypatch.setattr(heat, "_fresh_run", fresh_run)
+    runs = heat.heat(None, {"peer": Entrant("with_peer")}, {}, 3, 30)
+    assert [each["seed"] for each in runs] == list(range(seeds))
 
 
 def test_the_manual_keeps_no_figure_that_the_results_lack(tmp_path):
     (tmp_path / "docs").mkdir()
     for page in "README.md", "docs/benchmarks.md":
         (tmp_path / page).write_bytes((pages.ROOT / page).read_bytes())
-    results.merge(tmp_path / "race.json", RUNS[:-2])
+    results.merge(tmp_path / "race.json", RUNS[-3:])
     pages.write(tmp_path, tmp_path)
     readme, page = ((tmp_path / p).read_text("utf-8") for p in ("README.md", "docs/benchmarks.md"))
-    assert "| pose 0.500× |" in readme and "small problems" not in readme
-    assert f"<!-- table: batch -->\n\n{UNMEASURED}" in page
+    assert "| 1.00, stanli |" in readme and "300 poses" not in readme
+    assert all(f"<!-- table: batch -->\n\n{UNMEASURED}" in text for text in (readme, page))
 
 
 def test_a_rerun_replaces_every_run_on_its_target_and_no_other(tmp_path):
     path, again = tmp_path / "race.json", run("pose", "homjax", 1)
-    for runs in (RUNS[:-2], RUNS[-2:], [again]):
+    for runs in (RUNS[:-3], RUNS[-3:], [again]):
         results.merge(path, runs)
-    assert results.load(path) == [*RUNS[-2:], again]
+    assert results.load(path) == [*RUNS[-3:], again]

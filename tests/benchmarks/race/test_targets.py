@@ -9,7 +9,7 @@ from sklearn.datasets import load_breast_cancer
 from benchmarks.race import exact, references
 from benchmarks.race.field import Field
 from benchmarks.race.pose_graph import PoseGraph
-from benchmarks.race.reparametrisations import Reparametrisation, product, special_unitary
+from benchmarks.race.reparametrisations import Reparametrisation, product
 from benchmarks.race.targets import TARGETS
 
 
@@ -28,19 +28,12 @@ def relabel_columns(point):
     return point | {"frame": point["frame"][:, order] * [1, -1, -1], values: point[values][order]}
 
 
-def change_gauge(U):
-    q = np.random.default_rng(1).normal(size=(4, 8, 8))
-    g = np.moveaxis(np.asarray(special_unitary(q / np.linalg.norm(q, axis=0))), (0, 1), (2, 3))
-    return np.stack([g @ U[mu] @ np.roll(g, -1, mu).conj().mT for mu in range(2)])
-
-
 @pytest.mark.parametrize(
     ("name", "symmetry"),
     [
-        ("bingham-stiff", np.negative),
+        ("bingham", np.negative),
         ("pca", relabel_columns),
         ("network", relabel_columns),
-        ("wilson", change_gauge),
     ],
 )
 def test_symmetries_leave_the_density_and_the_scored_functions_alone(name, symmetry):
