@@ -73,6 +73,8 @@ ON_LARGE = {"pose-graph": (True, 250), "field": (False, DRAWS)}
 # A shorter warm-up than this gained the peers no time, except where `WARM_UPS` has one.
 SHORT_WARM_UP = 100
 WARM_UPS = {"large-network": 50}
+# On this small target, warm-up is much of the wait, and trials found a shorter one better.
+NUTS_WARM_UPS = {"network": 250}
 # Those that a race of all found to start soonest, or to come within a third of the best rate. Mici
 # is neither, and is timed on two targets because it is the usual choice on a manifold.
 CONTENDERS = {
@@ -134,17 +136,18 @@ def entrants(target: str) -> dict[str, Entrant]:
 
 
 def _peers(target: str) -> dict[str, Entrant]:
-    entered = {}
+    entered, length = {}, NUTS_WARM_UPS.get(target, DRAWS)
     for name in NATIVE:
         library, mass = name.split("-", 1)
-        entered[name] = Entrant(f"with_{library}", COORDINATES[target], {"mass": mass})
+        options = {"mass": mass}
+        entered[name] = Entrant(f"with_{library}", COORDINATES[target], options, length=length)
     common = {"mass": "diagonal", "layout": "devices", **COORDINATES[target]}
     for name in NUTS:
         library, mass = name.split("-", 1)
         settings = common | {"mass": mass}
         if mass == "low-rank":
             settings["schedule"] = "stan" if target in STAN_SCHEDULE else "nutpie"
-        entered[name] = Entrant(f"with_{library}", settings)
+        entered[name] = Entrant(f"with_{library}", settings, length=length)
     # A lattice's symmetry leaves a mass nothing to learn.
     mass = "identity" if target == "lattice" else "diagonal"
     entered["blackjax-chees"] = Entrant("with_chees", common | {"mass": mass})
