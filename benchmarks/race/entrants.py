@@ -6,7 +6,8 @@ from typing import Any
 from benchmarks.race.job import DRAWS
 from benchmarks.race.targets import COSTLY, LARGE
 
-JITTED = "homjax-jit"
+# "homjax" itself stops at the wanted ESS. These two make the default number of draws.
+DIRECT, JITTED = "homjax-direct", "homjax-jit"
 NUTS = (
     "blackjax-diagonal",
     "blackjax-dense",
@@ -19,6 +20,7 @@ STAN = "stan-diagonal", "stan-dense", "stanli-diagonal", "stanli-dense"
 NATIVE = *STAN, "nutpie-diagonal", "nutpie-low-rank"
 SAMPLERS = [
     "homjax",
+    DIRECT,
     JITTED,
     *NATIVE,
     *NUTS,
@@ -98,7 +100,7 @@ CONTENDERS = {
     "lattice": ["blackjax-chees"],
 }
 # These run wherever they have code.
-ALWAYS = "homjax", JITTED, "stanli-diagonal"
+ALWAYS = "homjax", DIRECT, JITTED, "stanli-diagonal"
 
 
 def _on_a_large_model(centred: bool, length: int) -> dict[str, Entrant]:
@@ -121,15 +123,14 @@ def _on_a_costly_model(target: str) -> dict[str, Entrant]:
     stan = () if target == "lattice" else STAN
     names = [*NUTS, *EQUAL_LENGTH, *stan]
     peers, length = _peers(target), WARM_UPS.get(target, SHORT_WARM_UP)
-    return {"homjax": Entrant("with_homjax", stops=True)} | {
-        name: replace(peers[name], length=length, stops=True) for name in names
-    }
+    return {name: replace(peers[name], length=length, stops=True) for name in names}
 
 
 def entrants(target: str) -> dict[str, Entrant]:
+    ours = {"homjax": Entrant("with_homjax", stops=True)}
     if target in COSTLY:
-        return _on_a_costly_model(target)
-    ours = {"homjax": Entrant("with_homjax")}
+        return ours | _on_a_costly_model(target)
+    ours[DIRECT] = Entrant("with_homjax")
     if target in LARGE:
         return ours | _on_a_large_model(*ON_LARGE[target])
     return ours | {JITTED: Entrant("with_homjax", {"jit": True})} | _peers(target)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from benchmarks.race.entrants import JITTED
+from benchmarks.race.entrants import DIRECT, JITTED
 from benchmarks.race.results import Record, settings_of
 from benchmarks.race.standings import (
     COLD,
@@ -89,7 +89,7 @@ def rates(fields: Fields) -> str:
     rows = [
         [
             PROBLEMS[target].title,
-            *(figure(field.get(name), RATE) for name in ("homjax", JITTED)),
+            *(figure(field.get(name), RATE) for name in (DIRECT, JITTED)),
             best(field, RATE),
             *(times(lead(field, measure)) for measure in (RATE, EFFICIENCY)),
         ]

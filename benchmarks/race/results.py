@@ -42,10 +42,11 @@ def merge(path: Path, runs: list[Record]) -> None:
     partial.replace(path)
 
 
-def commit(checkout: Path = Path(__file__).parent) -> str:
-    command = ["git", "rev-parse", "--short", "HEAD"]
+def commit() -> str:
+    """The last one that changed the package, so that figures from the same code say the same."""
+    command = ["git", "log", "-1", "--format=%h", "--", "homjax"]
     try:
-        return subprocess.check_output(command, cwd=checkout, text=True).strip()
+        return subprocess.check_output(command, cwd=FOLDER.parents[1], text=True).strip()
     except (OSError, subprocess.CalledProcessError):
         return "unknown"
 

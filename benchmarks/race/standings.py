@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
+from benchmarks.race.entrants import DIRECT, JITTED
 from benchmarks.race.results import Record
 
 
@@ -51,11 +52,13 @@ def standings(runs: list[Record], target: str) -> dict[str, Standing]:
 
 
 def best_of_ours(field: dict[str, Standing], measure: Measure) -> Standing | None:
-    """The direct call, but for the rate, which is that of the faster way to call."""
-    if measure is not RATE:
+    """The first answer is that of the run that stops. The rate is the better of the other two."""
+    if measure is COLD:
         return field.get("homjax")
-    ours = [s for name, s in field.items() if name.startswith("homjax") and s.values(RATE)]
-    return max(ours, key=lambda way: median(way.values(RATE)), default=None)
+    if measure is EFFICIENCY:
+        return field.get(DIRECT)
+    ways = [field[name] for name in (DIRECT, JITTED) if name in field and field[name].counted]
+    return max(ways, key=lambda way: median(way.values(RATE)), default=None)
 
 
 def best_peer(field: dict[str, Standing], measure: Measure) -> Standing | None:

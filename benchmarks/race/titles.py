@@ -32,7 +32,7 @@ _LIBRARIES = {
     "mici": "Mici",
     "geosss": "GeoSSS",
 }
-_VARIANTS = {"jit": "under `jit`", "chees": "ChEES", "mclmc": "MCLMC"}
+_VARIANTS = {"direct": "with nothing set", "jit": "under `jit`", "chees": "ChEES", "mclmc": "MCLMC"}
 
 
 def library(sampler: str) -> str:

@@ -20,6 +20,7 @@ def _to_target(job: Job, seed: int, ready: Ready) -> Iterator[Lap]:
 
     def sample(ess: int) -> hj.Result:
         options = {"num_chains": job.chains, "target_ess": ess, "keep": job.kept}
+        options["init"] = getattr(target, "start", None)
         result = hj.sample(jax.random.key(seed), target.logdensity, target.space(hj), **options)
         return jax.block_until_ready(result)
 
@@ -46,7 +47,8 @@ def prepare(job: Job, jit: bool = False) -> Laps:
     def sample(key: jax.Array, length: int) -> Any:
         return jax.block_until_ready(program(key, length))
 
-    # homjax compiles within its first call, so that whole call is its cold start.
+    # homjax compiles within its first call, so that whole call is its cold start. The timed
+    # calls are others, whose time says too little of this one's to give it credit for fewer draws.
     sample(jax.random.key(0), job.length)
     compiled = {job.length}
 
@@ -71,6 +73,7 @@ def prepare(job: Job, jit: bool = False) -> Laps:
                 0.0,
                 int(np.asarray(result.num_gradients["warmup"]).sum()),
                 int(np.asarray(result.num_gradients["sampling"]).sum()),
+                chose_length=True,
             )
             length *= 2
 

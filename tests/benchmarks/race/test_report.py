@@ -18,14 +18,16 @@ def run(target, sampler, ess, status="ok", **more):
 
 
 RUNS = [
-    *(run("pose", "homjax", ess) for ess in (100, 800, 900)),
+    run("pose", "homjax", 400),
+    *(run("pose", "homjax-direct", ess, cold_seconds=0.5) for ess in (100, 800, 900)),
     run("pose", "homjax-jit", 1000, cold_seconds=1.0),
     run("pose", "numpyro-dense", 100),
     run("pose", "numpyro-diagonal", 50, cold_seconds=2.0),
     run("pose", "blackjax-dense", 5000, "wrong", cold_seconds=0.1),
     run("pose", "mici", None, "capped"),
     run("pose", "nutpie-diagonal", None, "absent"),
-    run("pca", "homjax", 100),
+    run("pca", "homjax", 400),
+    run("pca", "homjax-direct", 100, cold_seconds=9.0),
     run("pca", "blackjax-low-rank", 200, cold_seconds=8.0),
     run("pca", "stanli-diagonal", 10, cold_seconds=1.0),
 ]
@@ -38,7 +40,7 @@ def test_the_rate_is_the_faster_call_against_the_best_peer_that_counts():
     assert "**0.500× (loss)**" in pca
 
 
-def test_the_cold_start_is_the_direct_calls_and_a_loss_to_stanli_stands_beside_the_other_ratio():
+def test_the_cold_start_is_that_of_the_run_that_stops_and_a_loss_to_stanli_stands_beside_the_other_ratio():
     pose, pca = report.cold_starts(FIELDS).splitlines()[2:]
     assert pose.endswith("| 6 | 4.00 | 2.00, NumPyro | – |" + 2 * " **0.500× (loss)** |")
     assert pca.endswith("| 4.00 | 8.00, BlackJAX | 1.00 | 2.00× | **0.250× (loss)** |")
@@ -46,7 +48,9 @@ def test_the_cold_start_is_the_direct_calls_and_a_loss_to_stanli_stands_beside_t
 
 def test_every_sampler_is_accounted_for():
     table = report.everyone(FIELDS)
-    assert "| stanli diagonal 1.00; homjax 4.00; BlackJAX low-rank 8.00 |" in table
+    assert (
+        "| stanli diagonal 1.00; homjax 4.00; BlackJAX low-rank 8.00; homjax with nothing" in table
+    )
     for fault in "Mici none (1 hit the cap)", "(1 not installed)", "(1 off the true means)":
         assert fault in table
 
@@ -82,7 +86,7 @@ def test_the_manual_keeps_no_figure_that_the_results_lack(tmp_path):
     (tmp_path / "docs").mkdir()
     for page in "README.md", "docs/benchmarks.md":
         (tmp_path / page).write_bytes((pages.ROOT / page).read_bytes())
-    results.merge(tmp_path / "race.json", RUNS[-3:])
+    results.merge(tmp_path / "race.json", RUNS[-4:])
     pages.write(tmp_path, tmp_path)
     readme, page = ((tmp_path / p).read_text("utf-8") for p in ("README.md", "docs/benchmarks.md"))
     assert "| 1.00, stanli |" in readme and "300 poses" not in readme
@@ -91,6 +95,6 @@ def test_the_manual_keeps_no_figure_that_the_results_lack(tmp_path):
 
 def test_a_rerun_replaces_every_run_on_its_target_and_no_other(tmp_path):
     path, again = tmp_path / "race.json", run("pose", "homjax", 1)
-    for runs in (RUNS[:-3], RUNS[-3:], [again]):
+    for runs in (RUNS[:-4], RUNS[-4:], [again]):
         results.merge(path, runs)
-    assert results.load(path) == [*RUNS[-3:], again]
+    assert results.load(path) == [*RUNS[-4:], again]
