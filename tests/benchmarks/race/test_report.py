@@ -40,7 +40,7 @@ def test_the_rate_is_the_faster_call_against_the_best_peer_that_counts():
     assert "**0.500× (loss)**" in pca
 
 
-def test_the_cold_start_is_that_of_the_run_that_stops_and_a_loss_to_stanli_stands_beside_the_other_ratio():
+def test_the_first_answer_is_that_of_the_run_that_stops_and_losses_are_marked():
     pose, pca = report.cold_starts(FIELDS).splitlines()[2:]
     assert pose.endswith("| 6 | 4.00 | 2.00, NumPyro | – |" + 2 * " **0.500× (loss)** |")
     assert pca.endswith("| 4.00 | 8.00, BlackJAX | 1.00 | 2.00× | **0.250× (loss)** |")
