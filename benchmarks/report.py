@@ -9,10 +9,10 @@ from benchmarks import batch, training
 from benchmarks.race import report, results
 from benchmarks.race.processes import ROOT
 from benchmarks.race.results import Record
-from benchmarks.race.standings import COLD
+from benchmarks.race.standings import COLD, RATE
 from benchmarks.race.targets import COSTLY, LARGE, SMALL, TARGETS
 from benchmarks.race.titles import PROBLEMS
-from benchmarks.tables import UNMEASURED, markdown, number, replace_table
+from benchmarks.tables import UNMEASURED, markdown, number, replace_table, span
 
 # The problems on the first page. Its tally counts the others too.
 SHOWN = "single-index", "pose-graph", "network", "lattice", "pca"
@@ -30,11 +30,18 @@ def headline(race: list[Record]) -> str:
     fields = report.fields_of(race, TARGETS).values()
     wins = sum(map(report.is_soonest, fields))
     wins_without_stanli = sum(report.is_soonest(report.without_stanli(field)) for field in fields)
-    return (
-        markdown(["Problem", "Parameters", "homjax, s", "Soonest other sampler, s"], rows)
-        + f"\n\nOf the {len(fields)} problems that we time, homjax answers first on {wins}, or on "
+    tally = (
+        f"Of the {len(fields)} problems that we time, homjax answers first on {wins}, or on "
         f"{wins_without_stanli} if stanli is left out."
     )
+    rated = report.fields_of(race, [*SMALL, *LARGE]).values()
+    if leads := [lead for field in rated if (lead := report.lead(field, RATE))]:
+        tally += (
+            f" Once compiled, it makes {span(leads, '{:.2g}'.format)} times as many effective "
+            f"draws a second as the fastest other sampler, on the {len(leads)} where we time that."
+        )
+    table = markdown(["Problem", "Parameters", "homjax, s", "Soonest other sampler, s"], rows)
+    return f"{table}\n\n{tally}"
 
 
 def batch_headline(batches: list[Record]) -> str:

@@ -17,7 +17,7 @@ from benchmarks.race.targets import TARGETS
 
 # The seconds that a run may take, and the targets that need more.
 CAP = 30.0
-CAPS = {"pose-graph": 120.0, "single-index": 90.0, "large-network": 90.0, "lattice": 240.0}
+CAPS = {"pose-graph": 120.0, "single-index": 90.0, "large-network": 90.0, "lattice": 480.0}
 PRINTED = "draws", "ess", "rhat", "z", "seconds", "cold_seconds"
 
 

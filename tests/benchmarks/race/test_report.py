@@ -63,6 +63,7 @@ def test_the_headline_counts_the_losses_that_it_does_not_show():
     text = pages.headline(RUNS + runs)
     assert "| 88 | 4.00 | 1.00, stanli |" in text and PROBLEMS["pose"].title not in text
     assert "Of the 4 problems that we time, homjax answers first on 1, or on 2 if" in text
+    assert "it makes 0.5 to 10 times as many" in text
 
 
 def test_the_tables_give_each_problem_its_size():
