@@ -20,6 +20,9 @@ from homjax.spaces.base import Frame, Point, Space
 
 _TINY, _SMALL = 16, 128  # generators
 _FEW = 4  # chains
+# From this version on, XLA multiplies a matrix by one vector in a plain loop on a CPU. That takes
+# several times as long as multiplying it by two.
+_SLOW_ON_VECTORS = jax.__version_info__ >= (0, 12, 2)
 
 
 def _either(condition: Array, full: Callable, plain: Callable, x: Array) -> Array:
@@ -119,13 +122,18 @@ def _solve(factor: Factor, P: Array) -> Array:
 
 @_solve.def_vmap
 def _solve_batch(size: int, batched: Any, factor: Factor, P: Array) -> tuple[Array, bool]:
-    """A CPU repacks a matrix to multiply it with a batch, which a few chains do not repay."""
+    """A CPU repacks a matrix to multiply it with a batch, which a few chains may not repay."""
     axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
     together = partial(jax.vmap(Factor.solve, axes), factor)
     if size > _FEW or any(jax.tree.leaves(batched[0])):
         return together(P), True
-    in_turn = partial(jax.lax.map, factor.solve)
-    return by_platform(P, cpu=in_turn, other=together), True
+
+    def on_cpu(P: Array) -> Array:
+        if not (_SLOW_ON_VECTORS and factor.is_dense):
+            return jax.lax.map(factor.solve, P)
+        return together(P) if size > 1 else together(jnp.vstack([P, P]))[:1]
+
+    return by_platform(P, cpu=on_cpu, other=together), True
 
 
 class Either(NamedTuple):
