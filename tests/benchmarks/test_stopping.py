@@ -11,7 +11,7 @@ def marked(name):
     return pytest.param(name, marks=as_users if name.startswith("Gamma") else exhaustive)
 
 
-@pytest.mark.parametrize("name", map(marked, MODELS))
+@pytest.mark.parametrize("name", [marked(name) for name in MODELS])
 def test_stopping_biases_neither_the_means_nor_their_errors(name):
     """It would notice a bias of a third of one run's error, or errors a third too small."""
     model = MODELS[name]
