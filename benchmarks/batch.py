@@ -22,14 +22,14 @@ from jax import Array
 
 import homjax as hj
 from benchmarks.race import results
-from benchmarks.race.processes import apart, cold_environment
+from benchmarks.race.processes import PROCESSES, apart, cold_environment
 from benchmarks.race.reparametrisations import Reparametrisation, rotation
 from benchmarks.race.results import Record
 from benchmarks.tables import markdown, number, times
 
 PATH, MEMORY = results.FOLDER / "batch.json", results.FOLDER / "batch_memory.json"
 LIBRARIES = "jax", "blackjax", "arviz"
-CHAINS, OBSERVATIONS, PROCESSES = 4, 20, 3
+CHAINS, OBSERVATIONS = 4, 20
 
 
 class Family(NamedTuple):
@@ -194,7 +194,7 @@ def memory(name: str, count: int, length: int) -> Record:
 
 def compare(name: str, count: int, length: int) -> Record:
     """For each way, the times of every process, and the quality of the first one's draws."""
-    from benchmarks.race.scoring import MAX_Z
+    from benchmarks.race.scoring import MAX_Z, largest_z
 
     rounds = [
         {way.__name__: apart(way, name, count, length, seed) for way in (loop, batch, peer)}
@@ -205,13 +205,8 @@ def compare(name: str, count: int, length: int) -> Record:
         for way, first in rounds[0].items()
     }
     ours, theirs = (found[way].pop("moments") for way in ("batch", "peer"))
-    agree = sum(_largest_z(*pair) < MAX_Z for pair in zip(ours, theirs, strict=True))
+    agree = sum(largest_z(*pair) < MAX_Z for pair in zip(ours, theirs, strict=True))
     return found | {"agree": agree}
-
-
-def _largest_z(ours: Record, theirs: Record) -> float:
-    gaps = np.subtract(ours["mean"], theirs["mean"])
-    return float(np.max(np.abs(gaps) / np.hypot(ours["error"], theirs["error"])))
 
 
 def median(run: Record, way: str, phase: str = "seconds") -> float:

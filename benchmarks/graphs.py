@@ -18,12 +18,11 @@ import numpy as np
 
 import homjax as hj
 from benchmarks.race.pose_graph import PoseGraph
-from benchmarks.race.processes import apart
+from benchmarks.race.processes import PROCESSES, apart
 from benchmarks.race.results import setting
 from benchmarks.tables import markdown, replace_table
 
 ROOT = Path(__file__).parent.parent
-PROCESSES = 3
 
 
 def measure(call: str, size: int, iterations: int) -> dict[str, Any]:

@@ -64,12 +64,12 @@ def write(folder: Path, root: Path) -> None:
     """Fill the marked places under `root`, or say that there are no results for them."""
     paths = results.PATH, batch.PATH, batch.MEMORY, training.PATH
     race, batches, peaks, steps = (results.load(folder / path.name) for path in paths)
-    with_defaults = report.fields_of(race, [*SMALL, *LARGE])
+    rated = report.fields_of(race, [*SMALL, *LARGE])
     manual, readme = root / "docs/benchmarks.md", root / "README.md"
     for page, name, table, found in [
-        (manual, "cold", report.cold_starts, with_defaults),
+        (manual, "cold", report.cold_starts, rated),
         (manual, "costly", report.cold_starts, report.fields_of(race, COSTLY)),
-        (manual, "rate", report.rates, with_defaults),
+        (manual, "rate", report.rates, rated),
         (manual, "everyone", report.everyone, report.fields_of(race, TARGETS)),
         (manual, "batch", batch.table, batches),
         (manual, "batch-memory", batch.peaks, peaks),

@@ -12,7 +12,7 @@ import jax
 from benchmarks.race import references, results
 from benchmarks.race.entrants import ALWAYS, CONTENDERS, SAMPLERS, Entrant, entrants
 from benchmarks.race.heat import heat
-from benchmarks.race.processes import ROOT, cold_environment, compile_bytecode
+from benchmarks.race.processes import PROCESSES, ROOT, cold_environment, compile_bytecode
 from benchmarks.race.targets import TARGETS
 
 # The seconds that a run may take, and the targets that need more.
@@ -34,7 +34,7 @@ def arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--target", nargs="+", choices=TARGETS, default=list(TARGETS))
     add("--sampler", nargs="+", choices=[*SAMPLERS, "all"], help="in place of the contenders")
-    add("--processes", type=int, default=3, help="fresh ones for each sampler (default 3)")
+    add("--processes", type=int, default=PROCESSES, help="fresh ones for each sampler")
     add("--cap", type=float, help="seconds a run, without compilation (default 30 on most targets)")
     add("--results", type=Path, help="the raw file, merged into")
     add("--set", nargs="+", type=setting, default=[], help="try other settings: shell=0.1 ...")

@@ -70,13 +70,10 @@ MCLMC_STEPS = dict.fromkeys(COORDINATES, 16) | {
     "lattice": 24,
 }
 # Whether the coordinates are the states themselves, and the length of warm-up. On the graph, a
-# thousand iterations would take up the whole cap.
+# thousand iterations would take up much of the cap.
 ON_LARGE = {"pose-graph": (True, 250), "field": (False, DRAWS)}
-# A shorter warm-up than this gained the peers no time, except where `WARM_UPS` has one.
-SHORT_WARM_UP = 100
-WARM_UPS = {"large-network": 50}
-# On this small target, warm-up is much of the wait, and trials found a shorter one better.
-NUTS_WARM_UPS = {"network": 250}
+# Where warm-up is much of the wait, the length below which the peers gained no time in trials.
+WARM_UPS = dict.fromkeys(COSTLY, 100) | {"large-network": 50, "network": 250}
 # Those that a race of all found to start soonest, or to come within a third of the best rate. Mici
 # is neither, and is timed on two targets because it is the usual choice on a manifold.
 CONTENDERS = {
@@ -122,7 +119,7 @@ def _on_a_costly_model(target: str) -> dict[str, Entrant]:
     """Those that have code for it. There is none for PyTensor, and no lattice for Stan."""
     stan = () if target == "lattice" else STAN
     names = [*NUTS, *EQUAL_LENGTH, *stan]
-    peers, length = _peers(target), WARM_UPS.get(target, SHORT_WARM_UP)
+    peers, length = _peers(target), WARM_UPS[target]
     return {name: replace(peers[name], length=length, stops=True) for name in names}
 
 
@@ -137,7 +134,7 @@ def entrants(target: str) -> dict[str, Entrant]:
 
 
 def _peers(target: str) -> dict[str, Entrant]:
-    entered, length = {}, NUTS_WARM_UPS.get(target, DRAWS)
+    entered, length = {}, WARM_UPS.get(target, DRAWS)
     for name in NATIVE:
         library, mass = name.split("-", 1)
         options = {"mass": mass}

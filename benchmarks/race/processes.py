@@ -22,6 +22,7 @@ from benchmarks.race.job import Capped, Job, Lap
 
 ROOT = Path(__file__).parents[2]
 COMPILE_LIMIT = 600.0
+PROCESSES = 3  # fresh ones, of which each cold start is the median
 
 
 def cold_environment() -> dict[str, str]:

@@ -49,13 +49,15 @@ def moments(values: np.ndarray) -> dict[str, list[float]]:
     return {"mean": values.mean((0, 1)).tolist(), "error": _each(az.mcse, values, "mean").tolist()}
 
 
+def largest_z(first: dict, second: dict) -> float:
+    """The widest gap between two sets of `moments`, in its standard errors."""
+    gaps = np.subtract(first["mean"], second["mean"])
+    return float(np.max(np.abs(gaps) / np.hypot(first["error"], second["error"])))
+
+
 def score(values: np.ndarray, reference: dict | None) -> Score:
     """Score (chain, draw, function) values. NaN passes no test."""
-    z = None
-    if reference is not None:
-        run = moments(values)
-        difference = np.subtract(run["mean"], reference["mean"])
-        z = float(np.max(np.abs(difference) / np.hypot(run["error"], reference["error"])))
+    z = None if reference is None else largest_z(moments(values), reference)
     ess, rhat = _each(az.ess, values, "bulk").min(), _each(az.rhat, values, "rank").max()
     return Score(float(ess), float(rhat), z)
 
